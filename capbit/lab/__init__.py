@@ -1,0 +1,1 @@
+"""Experiments: the simulator, the demo, the optimum and the report."""

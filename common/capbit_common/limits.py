@@ -1,0 +1,10 @@
+"""Everything has a bound. docs/safety.md lists these for users."""
+
+MAX_RESOURCES = 16
+MAX_AGENTS = 20_000
+MAX_NAME_LENGTH = 64
+MAX_AMOUNT = 1e18
+MAX_MESSAGE_BYTES = 16_384
+MAX_STATUS_BYTES = 262_144
+MAX_FORMULA_LENGTH = 4_000
+MAX_FORMULA_DEPTH = 40

@@ -1,0 +1,130 @@
+"""What operators' tools and the control unit say to each other."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from capbit_common.messages import Objective, PolicyName
+from capbit_common.wire import Bits, Count, Figure, Figures, Message
+
+#: "left" is an agent that stopped with its device at `min`, which stays reserved.
+AgentState = Literal["counted", "late", "lease expired", "actuator failing", "cost failing", "left"]
+
+_Token = Annotated[str, Field(max_length=64)]
+
+#: For how long after a query the control unit publishes each round's totals.
+WATCH_S = 10.0
+
+
+@dataclass(slots=True)
+class Query(Message):
+    """Asks for the status, and for totals during the next `WATCH_S`."""
+
+    id: _Token = ""
+    agents: bool = True
+    v: Literal[1] = 1
+
+
+@dataclass(slots=True)
+class Totals(Message):
+    """One closed round, with the grants as they stood when its reports were sent."""
+
+    epoch: Count
+    round: Count
+    bits: Bits
+    demand: tuple[float, ...]
+    granted: tuple[float, ...]
+    capacity: Figures
+    counted: Count
+    members: Count
+    v: Literal[1] = 1
+
+
+@dataclass(slots=True)
+class ResourceStatus(Message):
+    name: str
+    unit: str
+    #: What can be shared now: the set capacity, less any load that a meter found.
+    capacity: float
+    demand: float
+    granted: float
+    bit: int
+    capacity_events: int
+    peak_granted: float
+    mean_granted: float
+    meter: Literal["fresh", "stale"] | None = None
+
+
+@dataclass(slots=True)
+class AgentStatus(Message):
+    name: str
+    state: AgentState
+    #: The resources that it uses, as positions in the figures below.
+    uses: tuple[int, ...]
+    demand: Figures
+    grant: Figures
+    average: Figures
+
+
+@dataclass(slots=True)
+class Happening(Message):
+    """A join, a leave or a change. `number` rises by one each time, within an epoch."""
+
+    number: Count
+    round: Count
+    text: str
+
+
+@dataclass(slots=True)
+class Status(Message):
+    """One page of the answer to a query. Pages differ only in `agents`."""
+
+    id: _Token
+    epoch: Count
+    rounds: Count
+    policy: PolicyName
+    objective: Objective
+    lease_s: Figure
+    #: "recovering" allows no raise; "resting" is a settled site that has slowed its rounds.
+    phase: Literal["recovering", "running", "resting", "meter only"]
+    members: Count
+    counted: Count
+    resources: tuple[ResourceStatus, ...]
+    agents: tuple[AgentStatus, ...]
+    happenings: tuple[Happening, ...]
+    warnings: tuple[str, ...]
+    #: Messages and payload bytes since the start, without operators' own.
+    messages_in: Count
+    messages_out: Count
+    bytes_in: Count
+    bytes_out: Count
+    dropped: dict[str, int]
+    page: Count = 0
+    pages: Count = 1
+    v: Literal[1] = 1
+
+
+@dataclass(slots=True)
+class Command(Message):
+    """Changes a live site. Amounts are bare numbers in the resource's unit, or like "100 GB"."""
+
+    id: _Token = ""
+    capacity: dict[str, float | str] | None = None
+    #: The agent that `cap` and `forget` are about.
+    agent: str | None = None
+    #: Its most of each resource; "none" lifts the cap.
+    cap: dict[str, float | str] | None = None
+    #: Takes it off the roster and frees its `min`, once its lease has run out.
+    forget: bool = False
+    v: Literal[1] = 1
+
+
+@dataclass(slots=True)
+class Outcome(Message):
+    """The answer to a command. After an `error` nothing has changed."""
+
+    id: _Token
+    error: str | None = None
+    warning: str | None = None
+    v: Literal[1] = 1

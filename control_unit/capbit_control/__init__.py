@@ -1,0 +1,1 @@
+"""The control unit: it adds up demands and answers with one bit per resource."""
