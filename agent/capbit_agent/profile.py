@@ -1,0 +1,47 @@
+"""What one agent wants, as its user said it. None of this leaves the device, except `min`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from capbit_agent.costs import Curve
+from capbit_common.units import Amount
+
+
+@dataclass(frozen=True)
+class Change:
+    """A live change. A cost, utility or weight replaces whichever of them the agent had."""
+
+    cost: Curve | None = None
+    utility: Curve | None = None
+    weight: float | None = None
+    #: None for a resource lifts its `max`.
+    max: Mapping[str, Amount | None] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """At most one of `cost`, `utility` and `weight` is set; with none, the weight is 1."""
+
+    name: str
+    cost: Curve | None = None
+    utility: Curve | None = None
+    weight: float | None = None
+    uses: tuple[str, ...] | None = None
+    min: Mapping[str, Amount] = field(default_factory=dict)
+    max: Mapping[str, Amount] = field(default_factory=dict)
+    #: A single amount means its whole multiples; several are the rungs of a ladder.
+    step: Mapping[str, Amount | tuple[Amount, ...]] = field(default_factory=dict)
+    #: With the name, this fixes the agent's coin flips.
+    seed: int | None = None
+
+    def changed(self, change: Change) -> "Profile":
+        merged = {**self.max, **change.max}
+        profile = replace(self, max={name: top for name, top in merged.items() if top is not None})
+        if change.cost is None and change.utility is None and change.weight is None:
+            return profile
+        uses, curve = self.uses, self.cost or self.utility
+        if uses is None and curve is not None and change.weight is not None:
+            uses = curve.names  # a weight names no resource, so keep to the formula's
+        return replace(
+            profile, cost=change.cost, utility=change.utility, weight=change.weight, uses=uses
+        )
