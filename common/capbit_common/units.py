@@ -26,6 +26,8 @@ _DECIMAL = {"": 1, "k": 10**3, "M": 10**6, "G": 10**9, "T": 10**12, "P": 10**15}
 _BINARY = {"": 1, "Ki": 2**10, "Mi": 2**20, "Gi": 2**30, "Ti": 2**40, "Pi": 2**50}
 _ELECTRIC = {"": 1, "k": 10**3, "M": 10**6, "G": 10**9}
 _MILLI = Fraction(1, 1000)
+_AMPERES: dict[str, int | Fraction] = {"m": _MILLI, "": 1, "k": 10**3}
+_WATTS: dict[str, int | Fraction] = {"m": _MILLI, **_ELECTRIC}
 _EXAMPLES = {
     "data": "MB, GB or GiB",
     "a data rate": "kbps, Mbps or MB/s",
@@ -49,14 +51,14 @@ def _known_units() -> dict[str, _Unit]:
         ("a data rate", "b/s", 1, _DECIMAL),
         ("a data rate", "B/s", 8, _BINARY),
         ("a data rate", "B/s", 8, _DECIMAL),
-        ("current", "A", 1, {"m": _MILLI, "": 1, "k": 1000}),
-        ("power", "W", 1, {"m": _MILLI, **_ELECTRIC}),
+        ("current", "A", 1, _AMPERES),
+        ("power", "W", 1, _WATTS),
         ("energy", "Wh", 1, _ELECTRIC),
         ("apparent power", "VA", 1, _ELECTRIC),
     ):
         family = tuple(prefix + base for prefix in prefixes)
         for prefix, factor in prefixes.items():
-            units[prefix + base] = _Unit(dimension, Fraction(size) * factor, family)
+            units[prefix + base] = _Unit(dimension, size * Fraction(str(factor)), family)
         if "k" in prefixes:
             units["K" + base] = units["k" + base]
     units.update({prefix: units[prefix + "B"] for prefix in _BINARY if prefix})  # as in Kubernetes
@@ -86,6 +88,8 @@ _WORDS = {
         "kbit/s": "kbit/s kbits/s",
         "Mbit/s": "mbit/s mbits/s",
         "Gbit/s": "gbit/s gbits/s",
+        "B/s": "byte/s bytes/s",
+        "MB/s": "mbyte/s mbytes/s",
         "A": "amp ampere",
         "W": "watt",
         "kW": "kilowatt",

@@ -1,0 +1,211 @@
+"""Reads an agent's file, and live changes to it. docs/configuration.md is the reference.
+
+Only what needs no site is checked here; `Needs` checks the rest once the terms are known.
+"""
+
+import re
+import socket
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from capbit_agent.costs import Curve, FunctionCurve, camera_formula, parse_formula
+from capbit_agent.profile import Change, Profile
+from capbit_common.broker import Broker
+from capbit_common.config import (
+    CONNECTION_KEYS,
+    Source,
+    Table,
+    open_table,
+    read_connection,
+    values,
+)
+from capbit_common.errors import ConfigError
+from capbit_common.units import Amount, UnitError
+
+PREFERENCE_KEYS = ("cost", "utility", "weight")
+CHANGE_KEYS = (*PREFERENCE_KEYS, "max")
+PROFILE_KEYS = ("name", *PREFERENCE_KEYS, "uses", "min", "max", "step", "seed")
+AGENT_KEYS = (*PROFILE_KEYS, "actuators", "triggers", *CONNECTION_KEYS)
+
+_VARIABLES = ("name", "seed", *PREFERENCE_KEYS, *CONNECTION_KEYS)
+_BY_RESOURCE = '{ uplink = "5 Mbps" }'
+
+read_seed = values.integer(0, 2**63 - 1)
+#: A fleet often repeats a few formulas thousands of times.
+_formula = lru_cache(maxsize=4096)(parse_formula)
+
+
+@dataclass(frozen=True)
+class Trigger:
+    """A change to make when a message comes on a topic, such as a motion alert."""
+
+    topic: str
+    #: The text that the message must equal; None for any message.
+    payload: str | None
+    change: Change
+
+
+@dataclass(frozen=True)
+class AgentConfig:
+    site: str
+    broker: Broker
+    profile: Profile
+    #: Each actuator's settings, by resource.
+    actuators: Mapping[str, Mapping[str, object]]
+    triggers: tuple[Trigger, ...]
+    #: Where the file lies, and so what its relative paths start from.
+    directory: Path | None
+
+
+def load_agent(
+    source: Source | None = None,
+    overrides: Mapping[str, object] | None = None,
+    environ: Mapping[str, str] | None = None,
+) -> AgentConfig:
+    table = open_table(source, _VARIABLES, overrides, environ)
+    table.allow(AGENT_KEYS)
+    connection = read_connection(table)
+    name = table.get("name", values.name, "") if "name" in table else _host_name(table)
+    profile = read_profile(table, name)
+    by_resource = table.table("actuators", "{ uplink = { … } }")
+    actuators = {resource: by_resource.table(resource).entries for resource in by_resource.entries}
+    triggers = tuple(_read_trigger(trigger, profile) for trigger in table.tables("triggers"))
+    table.check()
+    directory = table.file.absolute().parent if table.file else None
+    return AgentConfig(connection.site, connection.broker, profile, actuators, triggers, directory)
+
+
+def parse_change(table: Mapping[str, Any], name: str = "", seed: int | None = None) -> Change:
+    """A live change. `name` and `seed` are the agent's, and matter only to "@camera"."""
+    if not isinstance(table, Mapping):
+        raise ConfigError('a change must be a table; write one like {"weight": 2}')
+    settings = open_table(table)
+    settings.allow(CHANGE_KEYS)
+    change = read_change(settings, name, seed)
+    settings.check()
+    return change
+
+
+def read_profile(table: Table, name: str, seed: int | None = None) -> Profile:
+    """`seed` stands in where the table has none."""
+    seed = table.get("seed", read_seed, seed)
+    cost, utility, weight = _read_preference(table, name, seed)
+    profile = Profile(
+        name=name,
+        cost=cost,
+        utility=utility,
+        weight=weight,
+        uses=table.get("uses", _resource_names),
+        min=table.table("min", _BY_RESOURCE).each(values.amount),
+        max={resource: top for resource, top in _read_max(table).items() if top is not None},
+        step=table.table("step", _BY_RESOURCE).each(_step),
+        seed=seed,
+    )
+    _check_bounds(table, profile.min, profile.max)
+    return profile
+
+
+def read_change(table: Table, name: str, seed: int | None) -> Change:
+    if not any(key in table for key in CHANGE_KEYS):
+        table.complain(None, "this changes nothing; give a cost, utility, weight or max")
+    return Change(*_read_preference(table, name, seed), max=_read_max(table))
+
+
+def _host_name(table: Table) -> str:
+    try:
+        return values.name(socket.gethostname())
+    except ValueError:
+        table.complain("name", 'missing, and the host name will not do; add name = "cam-01"')
+        return ""
+
+
+def _read_trigger(table: Table, profile: Profile) -> Trigger:
+    table.allow(("topic", "payload", *CHANGE_KEYS))
+    topic = table.require("topic", values.topic, '"frigate/door/motion"')
+    change = read_change(table, profile.name, profile.seed)
+    _check_bounds(table, profile.min, change.max)
+    return Trigger(topic or "", table.get("payload", _payload), change)
+
+
+def _payload(raw: Any) -> str:
+    if type(raw) not in (str, int):
+        raise ValueError(f"{values.describe(raw)} is not text; write the message in quotes")
+    return str(raw)
+
+
+def _read_preference(
+    table: Table, name: str, seed: int | None
+) -> tuple[Curve | None, Curve | None, float | None]:
+    given = [key for key in PREFERENCE_KEYS if key in table]
+    for key in given[1:]:
+        table.complain(key, f"{given[0]} is set too; keep one of cost, utility and weight")
+
+    def read_cost(raw: Any) -> Curve:
+        is_camera = isinstance(raw, str) and raw.strip().lower() == "@camera"
+        return _curve(camera_formula(seed or 0, name) if is_camera else raw)
+
+    return (
+        table.get("cost", read_cost),
+        table.get("utility", _curve),
+        table.get("weight", values.positive),
+    )
+
+
+def _curve(raw: Any) -> Curve:
+    if isinstance(raw, Curve):
+        return raw
+    if callable(raw):
+        return FunctionCurve(raw)
+    if not isinstance(raw, str):
+        raise ValueError(
+            f'{values.describe(raw)} is not a formula; write one like "3*uplink^2", or use weight'
+        )
+    if raw.strip().startswith("@"):
+        raise ValueError(f'{values.describe(raw)} is not built in; only cost = "@camera" is')
+    return _formula(values.text(raw))
+
+
+def _resource_names(raw: Any) -> tuple[str, ...]:
+    names = re.findall(r"[^\s,;|]+", raw) if isinstance(raw, str) else raw
+    if not isinstance(names, list | tuple) or not names:
+        raise ValueError('this names no resource; write a list like ["uplink"]')
+    return tuple(dict.fromkeys(map(values.text, names)))
+
+
+def _read_max(table: Table) -> dict[str, Amount | None]:
+    amounts = table.table("max", _BY_RESOURCE)
+    tops: dict[str, Amount | None] = {}
+    for resource, raw in amounts.entries.items():
+        is_lifted = str(raw).strip().lower() == "none"
+        tops[resource] = None if is_lifted else amounts.get(resource, values.amount)
+    return tops
+
+
+def _step(raw: Any) -> Amount | tuple[Amount, ...]:
+    if isinstance(raw, list | tuple):
+        if not raw:
+            raise ValueError('a ladder needs rungs; write a list like ["1 Mbps", "4 Mbps"]')
+        return tuple(map(values.amount, raw))
+    step = values.amount(raw)
+    if step.value == 0:
+        raise ValueError("a step of 0 goes nowhere; write more, or leave it out")
+    return step
+
+
+def _check_bounds(
+    table: Table, lows: Mapping[str, Amount], highs: Mapping[str, Amount | None]
+) -> None:
+    for resource, low in lows.items():
+        high = highs.get(resource)
+        # A bare number counts in the site's unit, so only the site can set it against "5 GB".
+        if high is None or bool(low.unit) != bool(high.unit):
+            continue
+        key = f"max.{resource}"
+        try:
+            if low.to(high.unit) > high.value:
+                table.complain(key, f"{high} is below the min of {low}; raise it or lower the min")
+        except UnitError:
+            table.complain(key, f"{high} cannot be compared with the min of {low}; use one unit")

@@ -1,0 +1,29 @@
+"""Reads what users write: files, `CAPBIT_*` variables and flags."""
+
+from capbit_common.config import values
+from capbit_common.config._connection import (
+    CONNECTION_KEYS,
+    Connection,
+    load_connection,
+    read_connection,
+    read_site_name,
+)
+from capbit_common.config._files import read_text, read_toml
+from capbit_common.config._hints import nearest
+from capbit_common.config._sources import Source, open_table
+from capbit_common.config._table import Table
+
+__all__ = [
+    "CONNECTION_KEYS",
+    "Connection",
+    "Source",
+    "Table",
+    "load_connection",
+    "nearest",
+    "open_table",
+    "read_connection",
+    "read_site_name",
+    "read_text",
+    "read_toml",
+    "values",
+]

@@ -1,0 +1,124 @@
+"""The one place that reads a user's file, however it was saved."""
+
+import codecs
+import re
+import tomllib
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+from capbit_common.errors import ConfigError
+
+MAX_FILE_BYTES = 16 * 2**20
+_MOST_SYNTAX_ERRORS = 20
+
+# UTF-32 comes first because its little-endian mark begins with UTF-16's.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+#: Text copied from a web page brings spaces that look plain, and that TOML refuses.
+_QUOTED_OR_ODD_SPACE = re.compile(r""""(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*|([^\S \t\n]|\u200b)""")
+_POSITION = re.compile(r" \(at (?:line (\d+), column \d+|end of document)\)$")
+_WHOLE_ENTRY = re.compile(r"[^=\[{]+=([^\[{]*|.*[\]}]\s*)")
+
+
+def read_text(path: Path) -> str:
+    """The file's text in NFC, with "\\n" for every line ending."""
+    text = _decode(_read_bytes(path), path)
+    # Files that were joined have a byte-order mark in the middle, and DOS ends them with Ctrl-Z.
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    if "\0" in text:
+        raise ConfigError(f"{path}: this is not a text file; save it as UTF-8 text")
+    return unicodedata.normalize("NFC", re.sub(r"\r*\n|\r", "\n", text))
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_FILE_BYTES + 1)
+    except FileNotFoundError:
+        raise ConfigError(f"{path}: there is no such file; check the path") from None
+    except IsADirectoryError:
+        raise ConfigError(f"{path}: this is a folder; name a file in it") from None
+    except PermissionError:
+        raise ConfigError(f"{path}: permission denied; let this user read the file") from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", error)
+        raise ConfigError(f"{path}: cannot be read ({reason}); check the path") from None
+    if len(content) > MAX_FILE_BYTES:
+        raise ConfigError(
+            f"{path}: over {MAX_FILE_BYTES >> 20} MiB; check that it is the right file"
+        )
+    return content
+
+
+def _encoding(content: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if content.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 still shows: every other byte of its ASCII is zero.
+    even, odd = content[0::2].count(0), content[1::2].count(0)
+    if abs(even - odd) > len(content) / 8:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
+
+
+def _decode(content: bytes, path: Path) -> str:
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ConfigError(f'{path}: this is a workbook or an archive; save it as "CSV UTF-8"')
+    encoding = _encoding(content)
+    try:
+        return content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise ConfigError(
+            f"{path}: line {line}: byte 0x{content[error.start]:02X} is not {encoding.upper()}, "
+            'and the file does not say its code page; save it as UTF-8 (in Excel, "CSV UTF-8")'
+        ) from None
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = _QUOTED_OR_ODD_SPACE.sub(lambda match: " " if match[1] else match[0], read_text(path))
+    lines = text.split("\n")
+    problems: list[str] = []
+    while len(problems) < _MOST_SYNTAX_ERRORS:
+        try:
+            table = tomllib.loads("\n".join(lines))
+        except tomllib.TOMLDecodeError as error:
+            position = _POSITION.search(str(error))
+            number = int(position[1]) if position and position[1] else text.rstrip().count("\n") + 1
+            line, cause = lines[number - 1], _POSITION.sub("", str(error))
+            problems.append(f"{path}: line {number}: {_explain(line, cause)}")
+            if not _WHOLE_ENTRY.fullmatch(line):
+                break
+            lines[number - 1] = ""  # nothing else depends on this line, so look for more
+        except (RecursionError, ValueError):
+            problems.append(f"{path}: a value is too long or nested too deeply; simplify it")
+            break
+        else:
+            if not problems:
+                return table
+            break
+    raise ConfigError(*problems)
+
+
+def _explain(line: str, cause: str) -> str:
+    """Never quotes the line, which may hold a password."""
+    key, _, value = line.partition("=")
+    if re.search("[“”„‘’«»]", line):
+        return 'curly quotes are not TOML; write straight ones (")'
+    if "twice" in cause or "overwrite" in cause:
+        return "this key or table is already set above; keep one of them"
+    if not key.isascii() and '"' not in key:
+        return 'a key with accents needs quotes; write it like "mémoire"'
+    if "\\" in value:
+        return "a backslash starts an escape; write / in a path, or use 'single quotes'"
+    if value.strip() in ("True", "False", "TRUE", "FALSE"):
+        return f"TOML is case-sensitive; write {value.strip().lower()}"
+    if re.fullmatch(r"\s*\d+,\d+\s*(#.*)?", value):
+        return "a number cannot hold a comma; write it like 1500 or 1.5"
+    fix = 'write key = value, with text and amounts in quotes like "200 GB"'
+    return f"not valid TOML ({cause[:1].lower()}{cause[1:]}); {fix}"
