@@ -91,13 +91,13 @@ class Curve(ABC):
 def used_resources(
     curve: Curve | None, uses: tuple[str, ...] | None, resources: Sequence[str]
 ) -> tuple[int, ...]:
-    """The positions of the resources that an agent takes."""
+    """The positions of the resources that an agent takes. An empty `uses` counts as none given."""
     named = None if curve is None else curve.names_at(resources)
     listing = f"The resources are: {', '.join(resources)}."
     problems = []
+    if named == ():
+        problems.append(f"the formula names no resource; it needs at least one. {listing}")
     for source, names in (("the formula names", named), ("`uses` lists", uses)):
-        if names is not None and not names:
-            problems.append(f"{source} no resource; it needs at least one. {listing}")
         problems += [
             f"{source} '{name}', which is not a resource.{_suggestion(name, resources)} {listing}"
             for name in names or ()

@@ -19,8 +19,7 @@ class FunctionCurve(Curve):
     """A function whose parameters are resources: `lambda storage, uplink: ...`.
 
     A lone parameter that is not a resource gets a dict of amounts by name, as does `**amounts`.
-    Only the site can tell which a lone parameter is: `names` is empty for it, and `names_at`
-    has the answer. A parameter with a default keeps it, unless it is a resource.
+    A parameter with a default keeps it, unless it is a resource.
     """
 
     def __init__(self, function: Callable[..., float]) -> None:
@@ -38,7 +37,7 @@ class FunctionCurve(Curve):
         ]
         required = tuple(p.name for p in self._parameters if p.default is p.empty)
         self._required = required
-        self.names = required if len(required) > 1 and not self._takes_any else ()
+        self.names = () if self._takes_any else required
 
     def _declared(self, resources: Sequence[str]) -> tuple[str, ...]:
         return tuple(p.name for p in self._parameters if p.name in (*self._required, *resources))
@@ -48,7 +47,10 @@ class FunctionCurve(Curve):
         return len(declared) == 1 and declared[0] not in resources
 
     def names_at(self, resources: Sequence[str]) -> tuple[str, ...] | None:
-        return None if self._takes_any or self._takes_dict(resources) else self._declared(resources)
+        takes_any = self._takes_any or self._takes_dict(resources)
+        # Only a site can tell what a parameter is, so `names` was a guess until now.
+        self.names = () if takes_any else self._declared(resources)
+        return None if takes_any else self.names
 
     def over(self, box: Box, is_cost: bool) -> Surface:
         function, resources = self.function, box.resources

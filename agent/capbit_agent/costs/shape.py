@@ -51,7 +51,9 @@ class Shape:
     def peaks(self) -> bool:
         """Whether a checked utility stops growing somewhere in the box."""
         slopes = [self._surface.slope(j) for j in self._box.used]
-        return any(slope(x) <= 0 for x in self._points() for slope in slopes)
+        # sqrt(x*y) is flat in x where y is 0, but that is no peak.
+        points = [x for x in self._points() if all(x[j] > 0 for j in self._free)]
+        return any(slope(x) <= 0 for x in points for slope in slopes)
 
     def _point(self, parts: Iterable[float]) -> list[float]:
         box = self._box
@@ -101,22 +103,21 @@ class Shape:
             if where is not None and any(low) and self._rises_alone(j):
                 return
         else:
-            rises = any(
-                self._surface.slope(j)(self._axis(base, j, [0.0])[0]) > 0
-                for base in (self._middle, low)
-            )
+            starts = [self._axis(base, j, [0.0, 1e-6]) for base in (self._middle, low)]
+            rises = any(self._surface.slope(j)(x) > 0 for axis in starts for x in axis)
             where = None if rises else low
         if where is not None:
             fix = (
                 f"A cost must rise with each resource, as {name}^2 does. "
-                "To say that more is better, use `utility` or `weight`"
+                "Change it, keep clear of that point with `min` or `max`, "
+                "or use `utility` or `weight` to say that more is better"
                 if self._is_cost
                 else f"A utility must rise at first, and ever more slowly, as log({name}) does"
             )
-            raise ConfigError(
-                f"the {self._noun} is not increasing in {name} at {self._box.describe(where)}. "
-                f"{fix}. If the agent has no use for {name}, list what it does use in `uses`."
-            )
+            if len(self._box.used) > 1:
+                fix += f". If the agent has no use for {name}, list what it does use in `uses`"
+            place = self._box.describe(where)
+            raise ConfigError(f"the {self._noun} is not increasing in {name} at {place}. {fix}.")
 
     def _rises_alone(self, j: int) -> bool:
         try:
