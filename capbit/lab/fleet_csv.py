@@ -13,10 +13,14 @@ from capbit_common.errors import ConfigError
 
 _PLAIN_KEYS = ("name", "cost", "utility", "weight", "uses", "seed", "count")
 _RESOURCE_KEYS = ("min", "max", "step")
+_NOTE_TITLES = ("#", "note", "notes", "comment", "comments", "remark", "remarks", "description")
 _DELIMITERS = ",;\t|"
 _MOST_TITLE_LINES = 50
 
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
+#: Not "#7", and not a spreadsheet's "#N/A" or "#DIV/0!", which must not make a row vanish.
+_COMMENT = re.compile(r"#(?!\d|N/A$|[A-Z/0]+[!?]$)")
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|totale|totaal):?", re.IGNORECASE)
 _UNIT_IN_TITLE = re.compile(r"(.+?) ?[(\[]([^\d]+)[)\]]")
 _KEY_FIRST = re.compile(r"(min|max|step)[._ :-]+(.+)", re.IGNORECASE)
 _KEY_LAST = re.compile(r"(.+?)[._ :-]+(min|max|step)", re.IGNORECASE)
@@ -54,6 +58,8 @@ def read_fleet(path: Path, resources: Collection[str] | None, problems: list[str
         for place in numeric
         for number in _NUMBER.findall(cells[place] if place < len(cells) else "")
     )
+    # An unquoted 1,5 moves the cells after it to the right, where they could pass for others.
+    may_be_shifted = delimiter == "," and any(len(cells) == len(header) for _, cells in rows)
 
     tables = []
     for line, cells in rows:
@@ -76,6 +82,10 @@ def read_fleet(path: Path, resources: Collection[str] | None, problems: list[str
                     entries[column.key] = value
                 else:
                     entries.setdefault(column.key, {})[column.resource] = value
+        if _TOTAL.fullmatch(name := entries.get("name", "")):
+            row.complain("name", f'"{name}" looks like a sum; delete the row, or rename the agent')
+        elif len(cells) > len(header) and not cells[-1] and may_be_shifted:
+            row.complain(None, "this row has more cells than the rest; write 1.5, not 1,5")
         tables.append(row)
     return tables
 
@@ -101,18 +111,19 @@ def _split(text: str, path: Path) -> tuple[str, _Row, list[_Row]]:
     # A title can hold the word too, so prefer a row of several columns, and then the first.
     _, start, delimiter = min(headers, key=lambda header: (header[0] < 2, header[1]))
     header, *rows = (row for row in _rows(text, delimiter, path) if row[0] >= start)
-    return delimiter, header, [row for row in rows if row[1] != header[1]]
+    rows = [row for row in rows if row[1] != header[1] and not _COMMENT.match(row[1][0])]
+    return delimiter, header, rows
 
 
 def _rows(text: str, delimiter: str, path: Path) -> Iterator[_Row]:
-    """Without empty rows and comments, each with the line on which it starts."""
+    """Without empty rows, each with the line on which it starts."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != " ")
     line = 1
     try:
         for row in reader:
             # A spreadsheet marks a cell as text with a leading apostrophe.
             cells = [" ".join(cell.replace("\u200b", "").split()).removeprefix("'") for cell in row]
-            if any(cells) and not cells[0].startswith("#"):
+            if any(cells):
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:
@@ -124,7 +135,7 @@ def _read_header(
 ) -> dict[int, _Column]:
     columns: dict[int, _Column] = {}
     for place, title in enumerate(header):
-        if not title:
+        if not title or title.lower() in _NOTE_TITLES:
             continue
         try:
             column = _read_title(title, resources)

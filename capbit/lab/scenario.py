@@ -5,12 +5,12 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
-from capbit_agent.needs import Needs
 from capbit_control.terms import initial_terms
 
 from capbit.lab.fleet_csv import read_fleet
 from capbit.lab.paper import paper_table
 from capbit_agent.config import CHANGE_KEYS, PROFILE_KEYS, read_change, read_profile, read_seed
+from capbit_agent.needs import Needs
 from capbit_agent.profile import Change, Profile
 from capbit_common.config import Source, Table, nearest, open_table, values
 from capbit_common.errors import ConfigError
@@ -153,7 +153,7 @@ class _Cast:
         elif len(self.agents) + len(names) > MAX_AGENTS:
             self._top.complain("agents", f"a site has at most {MAX_AGENTS}; split it into several")
             return
-        elif row.file is not None and row.place[-1].startswith("agents #"):
+        elif row.place[-1].startswith("agents #"):
             row = replace(row, place=(*row.place[:-1], f"{row.place[-1]} ({row.entries['name']})"))
         is_sound = True
         for name in names:

@@ -158,7 +158,7 @@ def _split(raw: str) -> tuple[float, str]:
     text = " ".join(unicodedata.normalize("NFC", raw).split())
     match = _AMOUNT.fullmatch(text.replace("−", "-").replace("’", "'").replace("µ", "μ"))
     symbol = re.sub(" ?/ ?", "/", match[4]) if match else ""
-    if match is None or (symbol and not _SYMBOL.fullmatch(symbol)):
+    if match is None or (symbol and not _SYMBOL.fullmatch(symbol)) or symbol[:1].isdigit():
         raise UnitError(f'"{text[:40]}" is not an amount; write one like 5 or "200 MB"')
     if symbol:
         _unit(symbol)

@@ -16,7 +16,7 @@ from capbit_common.config import (
     read_site_name,
     values,
 )
-from capbit_common.limits import MAX_NAME_LENGTH, MAX_RESOURCES
+from capbit_common.limits import MAX_AMOUNT, MAX_NAME_LENGTH, MAX_RESOURCES
 from capbit_common.messages import Objective, PolicyName
 from capbit_common.units import Amount, UnitError, format_amount, real_unit
 from capbit_control.site import Meter, Resource, Site
@@ -133,8 +133,8 @@ def _read_caps(table: Table, resources: tuple[Resource, ...]) -> dict[str, dict[
 def _in_unit(unit: str, allow_zero: bool = False) -> Callable[[Any], float]:
     return values.limited(
         lambda raw: values.amount(raw).to(unit),
-        lambda value: allow_zero or value > 0,
-        "is nothing at all; write an amount above 0",
+        lambda value: allow_zero or value >= 1 / MAX_AMOUNT,
+        "is too little to share; write an amount above 0",
     )
 
 

@@ -82,6 +82,8 @@ def _decode(content: bytes, path: Path) -> str:
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = _QUOTED_OR_ODD_SPACE.sub(lambda match: " " if match[1] else match[0], read_text(path))
+    if not text.strip():
+        raise ConfigError(f"{path}: the file is empty; check that it was saved")
     lines = text.split("\n")
     problems: list[str] = []
     while len(problems) < _MOST_SYNTAX_ERRORS:

@@ -58,7 +58,9 @@ class Table:
             place = ["CAPBIT_" + key.upper()]
         else:
             place = [*self.place, ".".join(self.keys if key is None else (*self.keys, key))]
-        self.problems.append(": ".join(filter(None, (*place, problem))))
+        message = ": ".join(filter(None, (*place, problem)))
+        # It quotes the input, which must neither break the line nor steer a terminal.
+        self.problems.append("".join(c if c.isprintable() else repr(c)[1:-1] for c in message))
 
     def check(self) -> None:
         problems = list(dict.fromkeys(self.problems))

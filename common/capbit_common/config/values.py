@@ -4,6 +4,7 @@ Variables and CSV cells are always text, so every reader takes its value as text
 """
 
 import math
+import re
 import unicodedata
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -81,7 +82,7 @@ def duration(raw: Any) -> float:
 
 def number(raw: Any) -> float:
     """Finite, not negative and without a unit, except that "10%" is 0.1."""
-    if isinstance(raw, str) and not any(character.isdigit() for character in raw):
+    if isinstance(raw, str) and not re.match(r"\s*[-+.,0-9]", raw):
         raise ValueError(f"{describe(raw)} is not a number; write one like 2 or 0.5")
     parsed = amount(raw)
     if parsed.unit not in ("", "%"):
