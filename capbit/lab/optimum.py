@@ -26,7 +26,8 @@ _TARGET_ERROR = 1e-9
 _ACCEPTABLE_ERROR = 2e-6
 #: Steps stop short of the bounds, where log(x) or a barrier has no finite slope.
 _REACH = 0.99
-_HUGE = 1e150
+#: A steeper slope counts as overflow.
+_HUGE = 1e80
 
 
 def optimum(preferences: Sequence[Preference], capacities: Sequence[float]) -> Array:
@@ -80,6 +81,11 @@ class _Problem:
             step, multipliers = self._newton_step(x, gradient, diagonal, coupling)
             error = self._kkt_error(x, gradient - multipliers, diagonal, multipliers)
             if error <= _TARGET_ERROR or best_error <= error <= _ACCEPTABLE_ERROR:
+                if np.abs(multipliers).max() > _HUGE / 2:
+                    raise CapbitError(
+                        "the optimum could not be found, because the slopes overflow there. "
+                        "Give the resource a larger `unit`, or use gentler costs."
+                    )
                 return self._snapped(x, gradient - multipliers, diagonal)
             best_error = min(best_error, error)
             x, gradient = self._advance(x, gradient, step, multipliers)
@@ -116,7 +122,9 @@ class _Problem:
     ) -> tuple[Array, Array]:
         """Minimises the quadratic model, one resource at a time, since each has one constraint."""
         step, multipliers = np.zeros_like(x), np.zeros_like(self.capacities)
-        least, most = _REACH * (self.low - x), _REACH * (self.high - x)
+        # Keep a hair off the corner, where the slopes of sqrt(x*y) depend on the way in.
+        floor = self.low + 1e-11 * self.capacities / len(x)
+        least, most = _REACH * np.minimum(floor - x, 0.0), _REACH * (self.high - x)
         spare = self.capacities - x.sum(axis=0)
         for _ in range(_MAX_SWEEPS if coupling.any() else 1):
             before = step.copy()

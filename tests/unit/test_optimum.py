@@ -64,6 +64,16 @@ def test_a_cost_that_overflows_at_an_equal_share_is_solved():
     assert math.exp(steep) == pytest.approx(2 * mild)
 
 
+def test_slopes_that_overflow_at_the_optimum_are_not_taken_for_equal():
+    with pytest.raises(CapbitError, match="overflow"):
+        shares([prefer("exp(x)", high=2000), prefer("exp(2*x)", high=2000)], capacity=2000)
+
+
+def test_with_constant_returns_to_scale_the_keenest_agent_takes_all():
+    fleet = [prefer(f"{1 + n / 10}*sqrt(x*y)", "utility") for n in range(20)]
+    assert optimum(fleet, [10, 7])[-1] == pytest.approx([10, 7])
+
+
 def test_functions_reach_the_optimum_of_their_formulas():
     formulas = [prefer("x^2 + y^2 + 1.8*x*y"), prefer("x^4 + 3*y^2")]
     functions = [
