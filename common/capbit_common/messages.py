@@ -56,7 +56,7 @@ class Signal(Message):
     levels: Annotated[_Levels | None, Field(alias="p")] = None
     #: Members not counted: their names, or when they are many, a hexadecimal mask of seats.
     missed: tuple[_Name, ...] | Annotated[str, Field(pattern=r"^[0-9a-f]+$")] | None = None
-    #: Resources on which nobody may raise a grant, although the bit is clear.
+    #: Where nobody may raise a grant, when that is more than where the bit is set.
     wait: Bits | None = None
     #: The part of each grant above `min` that may be kept.
     shed: Annotated[tuple[_Fraction, ...], Field(max_length=MAX_RESOURCES)] | None = None
@@ -69,7 +69,7 @@ class ResourceTerms(Message):
     #: What every figure counts in, such as "10 GB"; empty for bare numbers.
     unit: _Name
     #: The most that one agent may demand. Today's capacity can be lower.
-    ceiling: _Positive
+    ceiling: Annotated[Figure, Field(ge=1e-18)]
     alpha: _Positive
     beta: _Fraction
     normalization: Annotated[float, Field(gt=0, allow_inf_nan=False)]

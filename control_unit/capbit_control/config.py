@@ -22,7 +22,16 @@ from capbit_common.units import Amount, UnitError, format_amount, real_unit
 from capbit_control.site import Meter, Resource, Site
 
 #: The site's keys that a variable may set.
-SITE_VARIABLES = ("site", "policy", "objective", "round", "lease", "window", "meter_only")
+SITE_VARIABLES = (
+    "site",
+    "policy",
+    "objective",
+    "round",
+    "lease",
+    "deadline",
+    "window",
+    "meter_only",
+)
 #: A scenario is the control unit's file with these added.
 SCENARIO_KEYS = ("agents", "events", "faults", "seed")
 CONTROL_KEYS = tuple(
@@ -86,12 +95,14 @@ def read_site(table: Table) -> Site:
     lease_s = table.get("lease", _timeout)
     longest_round_s = (lease_s or Site.lease_s) / 4
     round_s = table.get("round", values.duration, min(Site.round_s, longest_round_s))
-    if round_s > longest_round_s and (lease_s or "lease" not in table):
-        table.complain(
-            "round",
-            f"{round_s:g} s is over a quarter of the lease, so a few lost messages would end it; "
-            f'write at most "{longest_round_s:g} s", or set lease = "{4 * round_s:g} s"',
-        )
+    deadline_s = table.get("deadline", _timeout)
+    for key, span_s in (("round", round_s), ("deadline", deadline_s or 0.0)):
+        if span_s > longest_round_s and (lease_s or "lease" not in table):
+            table.complain(
+                key,
+                f"{span_s:g} s is over a quarter of the lease, so a few lost messages would end "
+                f'it; write at most "{longest_round_s:g} s", or set lease = "{4 * span_s:g} s"',
+            )
     resources = _read_resources(table, meter_only)
     site = Site(
         name=read_site_name(table),
@@ -100,6 +111,7 @@ def read_site(table: Table) -> Site:
         objective=table.get("objective", _objective, Site.objective),
         round_s=round_s,
         lease_s=lease_s or Site.lease_s,
+        deadline_s=deadline_s,
         window=table.get("window", values.integer(1, 10**9)),
         meter_only=meter_only,
     )

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from capbit_common.limits import MAX_AMOUNT
 from capbit_common.messages import Objective, PolicyName
 
 
@@ -49,6 +50,8 @@ class Site:
     #: The least length of a round. At most a quarter of the lease, which rounds must renew.
     round_s: float = 0.1
     lease_s: float = 10.0
+    #: See `patience_s`. At most a quarter of the lease.
+    deadline_s: float | None = None
     #: The rounds over which `aimd` and `daimd` average; None is the paper's whole run.
     window: int | None = None
     #: Bits come from meters, which every resource must then have, and agents report nothing.
@@ -57,11 +60,22 @@ class Site:
     caps: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
 
     @property
-    def deadline_s(self) -> float:
+    def patience_s(self) -> float:
         """How long a round waits in silence for a missing report."""
-        return self.lease_s / 10
+        return self.deadline_s or min(max(5 * self.round_s, 0.25), self.lease_s / 10)
 
     @property
     def margin_s(self) -> float:
         """How long past a lease the control unit waits, for clocks that run at other speeds."""
         return self.lease_s / 5
+
+
+def cap_of(
+    site: Site, agent: str, live: Mapping[str, float | None] | None = None
+) -> tuple[float, ...] | None:
+    """The most that an agent may demand of each resource, or None if nothing caps it."""
+    own = {**site.caps.get(agent, {}), **(live or {})}
+    caps = [own.get(resource.name, resource.cap) for resource in site.resources]
+    if all(cap is None for cap in caps):
+        return None
+    return tuple(MAX_AMOUNT if cap is None else cap for cap in caps)

@@ -1,0 +1,3 @@
+from capbit.cli import main
+
+main()

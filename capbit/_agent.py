@@ -1,0 +1,44 @@
+"""The agent, for a program to embed."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from capbit._embedded import Embedded, File, as_source
+from capbit_agent.config import load_agent, parse_change
+from capbit_agent.service import AgentService
+
+
+class Agent(Embedded[AgentService]):
+    """An agent, from an agent's file, from that file's keys as arguments, or from both.
+
+    >>> with Agent(site="home", name="porch", cost="uplink^2") as agent:
+    ...     agent.change(weight=4)
+
+    `cost` and `utility` may be Python functions, whose parameters are named after resources.
+    """
+
+    def __init__(self, file: File | None = None, /, **keys: Any) -> None:
+        self._config = config = load_agent(*as_source(file, keys))
+        super().__init__(lambda loop: AgentService(loop, config))
+
+    @property
+    def grant(self) -> dict[str, float]:
+        """What may be used now, by resource and in its unit. Empty until the site has answered."""
+        if (running := self._running) is None:
+            self._raise_what_ended_it()
+            return {}
+        return running[1].grant()
+
+    def change(
+        self,
+        *,
+        cost: str | Callable[..., float] | None = None,
+        utility: str | Callable[..., float] | None = None,
+        weight: float | None = None,
+        max: Mapping[str, float | str | None] | None = None,
+    ) -> None:
+        """Changes a running agent. After a ConfigError it goes on as before."""
+        keys = {"cost": cost, "utility": utility, "weight": weight, "max": max}
+        given = {key: value for key, value in keys.items() if value is not None}
+        change = parse_change(given, self._config.profile.name, self._config.profile.seed)
+        self._call(lambda service: service.change(change))

@@ -1,0 +1,28 @@
+"""The simulator, for a program to call."""
+
+from typing import Any
+
+from capbit._embedded import File, as_source
+from capbit.lab.result import summarise
+from capbit.lab.scenario import load_scenario
+from capbit.lab.simulator import default_rounds, simulation_of
+from capbit_common.errors import ConfigError
+
+
+def simulate(
+    scenario: File | None = None,
+    *,
+    policy: str | None = None,
+    rounds: int | None = None,
+    seed: int | None = None,
+) -> dict[str, Any]:
+    """Runs a scenario's file or table on virtual time; without one, the paper's 60 cameras.
+
+    Returns what `capbit simulate --json` prints.
+    """
+    if rounds is not None and (not isinstance(rounds, int) or rounds < 1):
+        raise ConfigError(f"rounds: {rounds!r} will not do; give a whole number from 1")
+    keys = {"policy": policy, "seed": seed}
+    source, overrides = (None, keys) if scenario is None else as_source(scenario, keys)
+    loaded = load_scenario(source, overrides, {})
+    return summarise(simulation_of(loaded).run(rounds or default_rounds(loaded)))

@@ -1,0 +1,63 @@
+"""The `capbit` command. Each subcommand imports what it needs only when it runs."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from capbit.cli import experiments, operate, services
+from capbit_common.errors import CapbitError, ConfigError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for _command in (
+    experiments.demo,
+    experiments.simulate,
+    services.control,
+    services.agent,
+    operate.check,
+    operate.status,
+    operate.watch,
+):
+    app.command()(_command)
+app.command("set")(operate.set_)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"capbit {version('capbit')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    _version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Share scarce resources among devices over MQTT, with one bit per resource.
+
+    \b
+    Example:
+      capbit demo
+    """
+
+
+def main() -> None:
+    try:
+        app(prog_name="capbit")
+    except CapbitError as error:
+        for line in str(error).splitlines():
+            print(f"error: {line}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, ConfigError) else 1)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exiting would flush
+        sys.exit(1)

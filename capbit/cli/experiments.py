@@ -1,0 +1,128 @@
+"""`capbit simulate` and `capbit demo`."""
+
+import contextlib
+import json
+import logging
+import os
+import sys
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from capbit.cli.options import AsJson, Brokers, Policy, Seed, connection_of, log_to_stderr
+
+if TYPE_CHECKING:
+    from capbit.lab.run import Observer, Run
+
+ScenarioFile = Annotated[
+    Path | None, typer.Argument(metavar="[SCENARIO]", help="By default the paper's 60 cameras.")
+]
+Rounds = Annotated[int | None, typer.Option(min=1, metavar="N", help="How many rounds to run.")]
+
+#: A minute's worth, at a pace that a person can follow.
+_DEMO_ROUNDS, _DEMO_ROUND_S = 3_000, 0.02
+
+
+def simulate(
+    file: ScenarioFile = None,
+    policy: Policy = None,
+    rounds: Rounds = None,
+    seed: Seed = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run a scenario on virtual time, and compare it with the optimum.
+
+    \b
+    Example:
+      capbit simulate --policy price --rounds 100
+    """
+    from capbit.lab.scenario import load_scenario
+    from capbit.lab.simulator import default_rounds, simulation_of
+
+    scenario = load_scenario(file, {"policy": policy, "seed": seed})
+    log_to_stderr(logging.WARNING)
+    rounds = rounds or default_rounds(scenario)
+    simulation = simulation_of(scenario)
+    with _progress(rounds) as observer:
+        run = simulation.run(rounds, observer)
+    _show(run, as_json)
+
+
+def demo(
+    file: ScenarioFile = None,
+    policy: Policy = None,
+    rounds: Rounds = None,
+    seed: Seed = None,
+    as_json: AsJson = False,
+    broker: Brokers = None,
+    port: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            max=65535,
+            metavar="N",
+            help="For the live page; by default 8080, or any free one.",
+        ),
+    ] = None,
+) -> None:
+    """Run a scenario for real: a broker, the control unit and a process for each agent.
+
+    It starts its own broker on a free loopback port, unless --broker names one. With --rounds it
+    runs as fast as it can, unless the scenario sets `round`.
+
+    \b
+    Example:
+      capbit demo --policy price
+    """
+    from capbit.lab.demo import run_demo
+    from capbit.lab.scenario import load_scenario
+    from capbit_common.config import read_toml
+
+    scenario = load_scenario(file, {"policy": policy, "seed": seed})
+    if not (os.environ.get("CAPBIT_ROUND") or (file and "round" in read_toml(file))):
+        round_s = 0.0 if rounds else min(_DEMO_ROUND_S, scenario.site.round_s)
+        scenario = replace(scenario, site=replace(scenario.site, round_s=round_s))
+    log_to_stderr(logging.WARNING)
+    rounds = rounds or max([_DEMO_ROUNDS, *(event.round + 200 for event in scenario.events)])
+    given = connection_of(file, None, broker).broker if broker else None
+    with _progress(rounds) as observer:
+        run = run_demo(scenario, rounds, given, port, observer, _say)
+    _show(run, as_json)
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def _progress(rounds: int) -> Iterator["Observer"]:
+    """A bar on standard error: redrawn on a terminal, and a line every few seconds in a log."""
+    redraw = sys.stderr.isatty()
+    shown_at = -1.0 if redraw else time.monotonic()
+
+    def show(done: int) -> None:
+        nonlocal shown_at
+        if time.monotonic() >= shown_at + (0.1 if redraw else 5.0) or done == rounds:
+            shown_at, filled = time.monotonic(), 30 * min(done, rounds) // rounds
+            bar = f"[{'#' * filled:-<30}] round {done:,} of {rounds:,}"
+            print(bar, end="\r" if redraw else "\n", file=sys.stderr, flush=True)
+
+    try:
+        yield lambda done, *_: show(done)
+    finally:
+        if redraw:
+            print("\033[K", end="", file=sys.stderr, flush=True)
+
+
+def _show(run: "Run", as_json: bool) -> None:
+    from capbit.cli.tables import print_result
+    from capbit.lab.result import summarise
+
+    if as_json:
+        print(json.dumps(summarise(run)))
+    else:
+        print_result(summarise(run))

@@ -1,0 +1,180 @@
+"""`capbit check`, `status`, `watch` and `set`."""
+
+import contextlib
+import json
+import logging
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from capbit.cli.options import (
+    AsJson,
+    Brokers,
+    ConnectionFile,
+    SiteName,
+    connection_of,
+    log_to_stderr,
+)
+from capbit_common.errors import ConfigError
+from capbit_common.loop import Loop, now
+
+SiteFile = Annotated[Path | None, typer.Argument(metavar="[FILE]", help="The same as --config.")]
+
+
+def check(file: Annotated[Path, typer.Argument(metavar="FILE")]) -> None:
+    """Validate a scenario, a site's or an agent's file, or a fleet CSV.
+
+    \b
+    Example:
+      capbit check site.toml
+    """
+    from capbit.lab.check import check_file
+
+    print(check_file(file))
+
+
+def status(
+    file: SiteFile = None,
+    config: ConnectionFile = None,
+    broker: Brokers = None,
+    site: SiteName = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show a live site: its resources, and who has what.
+
+    \b
+    Example:
+      capbit status --site city --broker mqtt://localhost
+    """
+    from capbit.cli.tables import print_status
+    from capbit.console import Console, state_of
+
+    with contextlib.closing(
+        Console(Loop(), connection_of(file or config, site, broker))
+    ) as console:
+        answer = console.status()
+    if as_json:
+        print(json.dumps(state_of(answer)))
+    else:
+        print_status(console.site, answer)
+
+
+def watch(
+    file: SiteFile = None,
+    config: ConnectionFile = None,
+    broker: Brokers = None,
+    site: SiteName = None,
+    as_json: AsJson = False,
+) -> None:
+    """Follow a live site, with a line each second, until Ctrl-C.
+
+    \b
+    Example:
+      capbit watch site.toml
+    """
+    from capbit.console import Console, state_of
+    from capbit_common.operator_messages import Status
+    from capbit_control.summary import summary_line
+
+    last: Status
+    heard_at: float
+
+    def show(answer: Status) -> None:
+        nonlocal last, heard_at
+        news = [
+            h.text
+            for h in answer.happenings
+            if answer.epoch != last.epoch or h not in last.happenings
+        ]
+        news += [f"warning: {text}" for text in answer.warnings if text not in last.warnings]
+        lines = [json.dumps(state_of(answer))] if as_json else [*news, summary_line(answer)]
+        print(*lines, sep="\n", flush=True)
+        last, heard_at = answer, now()
+
+    def ask() -> None:
+        nonlocal heard_at
+        if console.link.ready and now() > heard_at + 5:
+            print(console.silence(), file=sys.stderr)
+            heard_at = float("inf")
+        console.ask(agents=as_json)
+
+    log_to_stderr(logging.WARNING)
+    loop = Loop()
+    connection = connection_of(file or config, site, broker)
+    with contextlib.closing(Console(loop, connection)) as console:
+        last, heard_at = console.status(agents=as_json), now()
+        with loop.signals():
+            show(last)
+            console.on_status = show
+            loop.every(1.0, ask)
+            loop.run()
+
+
+def set_(
+    amounts: Annotated[
+        list[str] | None, typer.Argument(metavar="RESOURCE=AMOUNT...", help="New capacities.")
+    ] = None,
+    agent: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The agent that the next four are about.")
+    ] = None,
+    cap: Annotated[
+        list[str] | None,
+        typer.Option(metavar="RESOURCE=AMOUNT", help="Cap its share; 'none' lifts the cap."),
+    ] = None,
+    forget: Annotated[
+        bool, typer.Option("--forget", help="Free the min of an agent that is gone for good.")
+    ] = False,
+    weight: Annotated[float | None, typer.Option(metavar="W", help="Send it a new weight.")] = None,
+    most: Annotated[
+        list[str] | None,
+        typer.Option("--max", metavar="RESOURCE=AMOUNT", help="Send it a new max, or 'none'."),
+    ] = None,
+    config: ConnectionFile = None,
+    broker: Brokers = None,
+    site: SiteName = None,
+) -> None:
+    """Change a live site.
+
+    \b
+    Examples:
+      capbit set storage=100GB
+      capbit set --agent cam-07 --cap bandwidth=5Mbps
+      capbit set --agent cam-07 --weight 4
+    """
+    from capbit.console import Console
+    from capbit_agent.config import parse_change
+    from capbit_common.operator_messages import Command
+
+    command = Command("", _by_resource(amounts), agent, _by_resource(cap), forget)
+    wishes = {"weight": weight, "max": _by_resource(most)}
+    change = {key: value for key, value in wishes.items() if value is not None}
+    if (agent is None) == bool(cap or forget or change):
+        raise ConfigError("--agent goes with --cap, --forget, --weight or --max; give both or none")
+    if not (amounts or agent):
+        raise ConfigError("nothing to change; write something like: capbit set storage=100GB")
+    if change:
+        parse_change(change)
+    with contextlib.closing(Console(Loop(), connection_of(config, site, broker))) as console:
+        if agent is not None and change:
+            console.tell_agent(agent, change)
+            print(f"sent to {agent}; its own log says so if it cannot take the change")
+        if amounts or cap or forget:
+            if warning := console.carry_out(command):
+                print(f"warning: {warning}", file=sys.stderr)
+            print("done")
+
+
+def _by_resource(words: list[str] | None) -> dict[str, float | str] | None:
+    if not words:
+        return None
+    if "=" not in words[0] and len(words) > 1:  # capbit set storage 100 GB
+        return {words[0]: " ".join(words[1:])}
+    pairs = [word.partition("=") for word in words]
+    for name, equals, amount in pairs:
+        if not (name and equals and amount):
+            raise ConfigError(
+                f"'{name}{equals}{amount}': write RESOURCE=AMOUNT, like storage=100GB"
+            )
+    return {name.strip(): amount.strip() for name, _, amount in pairs}

@@ -1,0 +1,91 @@
+"""`capbit control` and `capbit agent`."""
+
+import contextlib
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from capbit.cli.options import (
+    Brokers,
+    HealthFile,
+    Policy,
+    SiteName,
+    connection_flags,
+    log_to_stderr,
+)
+from capbit_common.errors import ConfigError
+from capbit_common.health import keep_health_file
+from capbit_common.log import get_logger
+from capbit_common.loop import Loop
+
+log = get_logger("cli")
+
+
+def control(
+    file: Annotated[Path, typer.Argument(metavar="SITE.toml")],
+    broker: Brokers = None,
+    site: SiteName = None,
+    policy: Policy = None,
+    state: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Where to keep the roster; by default beside the file."),
+    ] = None,
+    health_file: HealthFile = None,
+) -> None:
+    """Run a site's control unit.
+
+    \b
+    Example:
+      capbit control site.toml --broker mqtt://localhost:1883
+    """
+    from capbit_control.config import load_control
+    from capbit_control.service import ControlService
+    from capbit_control.summary import log_summaries
+
+    flags = {**connection_flags(site, broker), "policy": policy, "state": state}
+    config = load_control(file, flags)
+    log_to_stderr()
+    loop = Loop()
+    with loop.signals(), contextlib.closing(ControlService(loop, config)) as service:
+        log_summaries(loop, service)
+        if health_file is not None:
+            keep_health_file(loop, health_file, lambda: service.link.ready and service.unit.active)
+        loop.run()
+
+
+def agent(
+    file: Annotated[Path | None, typer.Argument(metavar="AGENT.toml")] = None,
+    broker: Brokers = None,
+    site: SiteName = None,
+    name: Annotated[
+        str | None, typer.Option("--name", metavar="NAME", help="By default the host's name.")
+    ] = None,
+    health_file: HealthFile = None,
+) -> None:
+    """Run one agent. SIGHUP makes it read its file again.
+
+    \b
+    Example:
+      capbit agent porch.toml --broker mqtt://hub.local
+    """
+    from capbit_agent.config import load_agent
+    from capbit_agent.service import AgentService
+
+    def reload() -> None:
+        try:
+            service.reload(load_agent(file, flags))
+        except ConfigError as error:
+            log.error("not reloaded, so nothing has changed: %s", error)
+
+    flags = {**connection_flags(site, broker), "name": name}
+    config = load_agent(file, flags)
+    log_to_stderr()
+    loop = Loop()
+    with loop.signals(reload), contextlib.closing(AgentService(loop, config)) as service:
+        if health_file is not None:
+            keep_health_file(loop, health_file, lambda: service.healthy)
+        try:
+            loop.run()
+        except ConfigError as error:  # the profile does not suit the site's terms
+            raise ConfigError(*(f"{file or service.name}: {p}" for p in error.problems)) from None

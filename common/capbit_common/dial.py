@@ -1,0 +1,107 @@
+"""Opening one connection to a broker, and saying why it failed."""
+
+import queue
+import secrets
+import socket
+import ssl
+import threading
+from collections.abc import Callable
+from functools import cache
+
+from paho.mqtt.client import Client, MQTTv5, MQTTv311
+from paho.mqtt.enums import CallbackAPIVersion
+
+from capbit_common.broker import Address, Broker
+from capbit_common.errors import ConfigError
+
+KEEPALIVE_S = 20
+_MOST_THREADS = 4
+
+
+class _Dialers:
+    """Connecting blocks, so it runs beside the loop, on daemons that never delay an exit."""
+
+    def __init__(self) -> None:
+        self._jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self._threads = 0
+
+    def submit(self, job: Callable[[], None]) -> None:
+        if self._threads == 0 or (self._threads < _MOST_THREADS and not self._jobs.empty()):
+            self._threads += 1
+            threading.Thread(target=self._work, name="capbit-dial", daemon=True).start()
+        self._jobs.put(job)
+
+    def _work(self) -> None:
+        while True:
+            self._jobs.get()()
+
+
+dialers = _Dialers()
+
+
+@cache
+def tls_context(broker: Broker) -> ssl.SSLContext:
+    """Always verifies the broker, against `ca_file` or else the system's authorities."""
+    try:
+        context = ssl.create_default_context(cafile=broker.ca_file)
+        if broker.cert_file is not None:
+            context.load_cert_chain(broker.cert_file, broker.key_file)
+    except OSError as error:
+        files = ", ".join(str(f) for f in (broker.ca_file, broker.cert_file, broker.key_file) if f)
+        raise ConfigError(
+            f"cannot load the TLS files ({files}): {error.strerror}; "
+            "ca_file, cert_file and key_file must be readable PEM files"
+        ) from None
+    return context
+
+
+def dial(broker: Broker, address: Address) -> Client:
+    """Returns a client that has sent its CONNECT. Blocks, and raises OSError or ValueError."""
+    client = Client(
+        CallbackAPIVersion.VERSION2,
+        # Random, so that no two clients evict each other, by accident or on purpose.
+        client_id=f"capbit{secrets.token_hex(8)}",
+        protocol=MQTTv5 if broker.mqtt5 else MQTTv311,
+        transport="websockets" if address.websocket else "tcp",
+        reconnect_on_failure=False,
+    )
+    client.connect_timeout = 3.0
+    if broker.username is not None:
+        client.username_pw_set(broker.username, broker.password)
+    if address.tls:
+        client.tls_set_context(tls_context(broker))
+    if address.websocket:
+        client.ws_set_options(path=address.path)
+    client.connect(address.host, address.port, KEEPALIVE_S)
+    opened = client.socket()
+    if opened is None:
+        raise ConnectionResetError
+    # With Nagle's algorithm on, rounds run at a quarter of the speed. A WebSocket has no
+    # setsockopt, so go through the descriptor.
+    raw = socket.socket(fileno=opened.fileno())
+    try:
+        raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    finally:
+        raw.detach()
+    return client
+
+
+def explain(error: Exception, address: Address) -> str:
+    """The cause of a failed connection, and its usual fix."""
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return (
+            f"cannot verify the broker at {address}: {error.verify_message}; set ca_file to the "
+            "site's CA, use a host name that its certificate holds, and check this device's date"
+        )
+    if isinstance(error, ssl.SSLError):
+        return (
+            f"TLS with the broker at {address} failed ({error.reason}); check that this port "
+            "speaks TLS, and whether it wants a client certificate"
+        )
+    if isinstance(error, socket.gaierror | UnicodeError):
+        return f"cannot reach the broker at {address}: no such host; check the name in --broker"
+    cause = getattr(error, "strerror", None) or str(error) or "connection closed"
+    return (
+        f"cannot reach the broker at {address}: {cause.lower()}; "
+        "start it, or give its address with --broker"
+    )

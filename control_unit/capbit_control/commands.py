@@ -1,0 +1,103 @@
+"""An operator's changes to a live site. A command is carried out whole, or not at all."""
+
+from capbit_common.config import nearest
+from capbit_common.errors import ConfigError
+from capbit_common.limits import MAX_AGENTS, MAX_AMOUNT
+from capbit_common.operator_messages import Command
+from capbit_common.topics import is_name
+from capbit_common.units import Amount, UnitError, format_amount
+from capbit_control.machine import ControlMachine
+
+
+def carry_out(unit: ControlMachine, command: Command) -> str | None:
+    """Returns a warning, if there is one. Raises ConfigError."""
+    capacities = _figures(unit, command.capacity or {})
+    lifted = {name: 0 for name, raw in (command.cap or {}).items() if raw == "none"}
+    caps = _figures(unit, {**(command.cap or {}), **lifted})
+    if not (capacities or caps or command.forget):
+        raise ConfigError("nothing to change; give a capacity, a cap or forget")
+    if caps or command.forget:
+        _check_agent(
+            unit, command, {j: cap for j, cap in caps.items() if _name(unit, j) not in lifted}
+        )
+    if command.agent is not None and caps:
+        _set_caps(
+            unit, command.agent, {j: None if _name(unit, j) in lifted else caps[j] for j in caps}
+        )
+    if command.agent is not None and command.forget:
+        unit.members.forget(unit.members.by_name[command.agent])
+        unit.history.record(f"{command.agent} was forgotten")
+    unit.pace.wake()
+    warnings = [set_capacity(unit, j, capacity) for j, capacity in capacities.items()]
+    return "; ".join(filter(None, warnings)) or None
+
+
+def set_capacity(unit: ControlMachine, index: int, capacity: float) -> str | None:
+    resource = unit.site.resources[index]
+    shown = format_amount(capacity, resource.unit)
+    if capacity != unit.capacities.nominal[index]:
+        unit.capacities.nominal[index] = capacity
+        unit.members.unsaved = True
+        unit.steering.resize(unit.capacities.nominal, None)
+        unit.pace.wake()
+        unit.history.record(f"the capacity of {resource.name} was set to {shown}")
+    reserved = float(unit.ledger.floor[:, index].sum())
+    if reserved <= capacity * (1 + 1e-9):
+        return None
+    return (
+        f"agents' mins take {format_amount(reserved, resource.unit)} of {resource.name} and are "
+        f"never shed, so the grants stay above {shown} until some of those agents leave"
+    )
+
+
+def _name(unit: ControlMachine, index: int) -> str:
+    return unit.site.resources[index].name
+
+
+def _figures(unit: ControlMachine, amounts: dict[str, float | str]) -> dict[int, float]:
+    names = [resource.name for resource in unit.site.resources]
+    figures, problems = {}, []
+    for name, raw in amounts.items():
+        if name not in names:
+            problems.append(f"{name[:64]}: the site has no such resource; {nearest(name, names)}")
+            continue
+        index = names.index(name)
+        try:
+            figures[index] = Amount.parse(raw).to(unit.site.resources[index].unit)
+            if figures[index] > MAX_AMOUNT:
+                raise UnitError(f"too large; the most is {MAX_AMOUNT:g} of its unit")
+        except UnitError as error:
+            problems.append(f"{name}: {error}")
+    if problems:
+        raise ConfigError(*problems)
+    return figures
+
+
+def _check_agent(unit: ControlMachine, command: Command, caps: dict[int, float]) -> None:
+    members, name = unit.members, command.agent
+    if name is None or not is_name(name):
+        raise ConfigError("a cap, or forget, needs the name of an agent")
+    member = members.by_name.get(name)
+    if command.forget and member is None:
+        raise ConfigError(f"{name} is not on the roster; {nearest(name, members.by_name)}")
+    if command.forget and member and (member.agent_id is not None or name in members.unheard):
+        raise ConfigError(f"{name} may still hold a lease; stop it, and wait for that to end")
+    if caps and name not in members.live_caps and len(members.live_caps) >= MAX_AGENTS:
+        raise ConfigError(f"{MAX_AGENTS} agents already have a cap; use the resource's `cap`")
+    for index, cap in caps.items():
+        if member is not None and cap < (low := unit.ledger.floor[member.seat, index]):
+            shown = format_amount(float(low), unit.site.resources[index].unit)
+            raise ConfigError(f"{name} has a min of {shown}; its cap cannot be lower than that")
+
+
+def _set_caps(unit: ControlMachine, name: str, caps: dict[int, float | None]) -> None:
+    members = unit.members
+    for index, cap in caps.items():
+        resource = unit.site.resources[index]
+        members.live_caps.setdefault(name, {})[resource.name] = cap
+        what = "lifted" if cap is None else f"set to {format_amount(cap, resource.unit)}"
+        unit.history.record(f"{name}'s cap on {resource.name} was {what}")
+    members.unsaved = True
+    if (member := members.by_name.get(name)) is not None:
+        member.cap = members.cap_of(name)
+        unit.admission.welcome(member, unit.round)

@@ -1,0 +1,59 @@
+"""When a round closes."""
+
+from collections import deque
+from collections.abc import Sequence
+
+from capbit_control.site import Site
+
+#: A settled site runs this many times slower, as far as its lease allows.
+_REST_FACTOR = 25
+_CALM_ROUNDS = 10
+#: The share of the capacity by which a settled total may still move.
+_CALM_DRIFT = 1e-4
+
+
+class Pace:
+    def __init__(self, site: Site, now: float) -> None:
+        self.opened_at = self.last_report_at = now
+        self.may_rest = True
+        self._round_s = site.round_s
+        self._patience_s = site.patience_s
+        # Several rounds must fit in a lease, or one lost message would end it.
+        self._longest_s = site.lease_s / 3
+        self._rest_s = min(_REST_FACTOR * site.round_s, site.lease_s / 4)
+        self._calm = 0
+        self._totals: deque[Sequence[float]] = deque(maxlen=2)
+        self._waited_until: deque[float] = deque(maxlen=4096)
+
+    @property
+    def resting(self) -> bool:
+        return self._calm >= _CALM_ROUNDS and self.may_rest and self._rest_s > self._round_s
+
+    def closes_at(self, *, complete: bool) -> float:
+        if complete:
+            return self.opened_at + (self._rest_s if self.resting else self._round_s)
+        give_up_at = min(self.last_report_at + self._patience_s, self.opened_at + self._longest_s)
+        return max(self.opened_at + self._round_s, give_up_at)
+
+    def next_round(self, now: float) -> None:
+        self._waited_until.append(self.closes_at(complete=False))
+        self.restart(now)
+
+    def restart(self, now: float) -> None:
+        self.opened_at = self.last_report_at = now
+
+    def would_have_waited(self, rounds_ago: int, now: float) -> bool:
+        """Whether a report for a closed round would have been in time, had it been awaited."""
+        return rounds_ago <= len(self._waited_until) and now <= self._waited_until[-rounds_ago]
+
+    def wake(self) -> None:
+        self._calm = 0
+
+    def note_settled(self, totals: Sequence[float], capacities: Sequence[float]) -> None:
+        # A settled price steps to and fro across the capacity, so look two rounds back.
+        steady = len(self._totals) == 2 and all(
+            abs(total - before) <= _CALM_DRIFT * capacity
+            for total, before, capacity in zip(totals, self._totals[0], capacities)
+        )
+        self._calm = self._calm + 1 if steady else 0
+        self._totals.append(totals)
