@@ -41,6 +41,8 @@ from capbit_common.wire import BadMessage, Figures
 log = get_logger("agent")
 
 Outgoing = Report | Request | None
+#: Notices that mean that not even the agent's `min` is reserved.
+REFUSALS = ("no room", "duplicate", "full")
 
 
 class Device(Protocol):
@@ -132,6 +134,8 @@ class AgentMachine:
         if reply != self.notice:
             log.warning("%s: %s", self.profile.name, reply.text)
         self.notice = reply
+        if reply.reason in REFUSALS and not self.in_session:
+            self.grant = (0.0,) * len(self.grant)
         return None
 
     def on_signal(self, signal: Signal, now: float) -> Outgoing:

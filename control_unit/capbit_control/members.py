@@ -46,6 +46,8 @@ class Member:
     told_at: float = -math.inf
     #: Another agent that wants this name, and since when.
     rival: tuple[int, float] | None = None
+    #: The last rival that was seen to run at the same time, and so is another device.
+    double: int | None = None
 
 
 class Members:
@@ -181,12 +183,16 @@ class Members:
         return np.array([by_name.get(name, 0.0) for name in self._names])
 
     def _check_name_is_free(self, member: Member, agent_id: int, now: float) -> None:
-        if member.agent_id is None and member.name not in self.unheard:
+        # A silent member may still be using its `min`, and that is reserved only once.
+        shares_min = member.double == agent_id and any(member.entry.min.values())
+        if member.agent_id is None and member.name not in self.unheard and not shares_min:
             return
         if member.rival is None or member.rival[0] != agent_id:
             member.rival = (agent_id, now)
         heard_at = self.ledger.expires_at[member.seat] - self.ledger.grace_s[member.seat]
         if member.agent_id is not None and heard_at > member.rival[1] + self._site.lease_s / 10:
+            member.double = agent_id
+        if member.double == agent_id:
             raise Refusal(
                 "duplicate",
                 f"not admitted: the name '{member.name}' is in use by another running agent; "
