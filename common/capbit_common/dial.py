@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable
 from functools import cache
 
-from paho.mqtt.client import Client, MQTTv5, MQTTv311
+from paho.mqtt.client import Client, MQTTv5, MQTTv311, WebsocketConnectionError
 from paho.mqtt.enums import CallbackAPIVersion
 
 from capbit_common.broker import Address, Broker
@@ -16,6 +16,10 @@ from capbit_common.errors import ConfigError
 
 KEEPALIVE_S = 20
 _MOST_THREADS = 4
+_WRONG_DATE = "check this device's date, and the certificate's"
+_WRONG_HOST = "call the broker by a name or address that its certificate holds"
+#: By OpenSSL's code for a failed verification.
+_TLS_FIXES = {9: _WRONG_DATE, 10: _WRONG_DATE, 62: _WRONG_HOST, 64: _WRONG_HOST}
 
 
 class _Dialers:
@@ -42,10 +46,17 @@ dialers = _Dialers()
 @cache
 def tls_context(broker: Broker) -> ssl.SSLContext:
     """Always verifies the broker, against `ca_file` or else the system's authorities."""
+
+    def refuse_passphrase() -> str:  # or OpenSSL would wait for one on the terminal
+        raise ConfigError(
+            f"{broker.key_file or broker.cert_file}: this key has a passphrase; "
+            "store it without one (openssl pkey), at mode 0600"
+        )
+
     try:
         context = ssl.create_default_context(cafile=broker.ca_file)
         if broker.cert_file is not None:
-            context.load_cert_chain(broker.cert_file, broker.key_file)
+            context.load_cert_chain(broker.cert_file, broker.key_file, refuse_passphrase)
     except OSError as error:
         files = ", ".join(str(f) for f in (broker.ca_file, broker.cert_file, broker.key_file) if f)
         raise ConfigError(
@@ -89,13 +100,16 @@ def dial(broker: Broker, address: Address) -> Client:
 def explain(error: Exception, address: Address) -> str:
     """The cause of a failed connection, and its usual fix."""
     if isinstance(error, ssl.SSLCertVerificationError):
+        fix = _TLS_FIXES.get(error.verify_code, "set ca_file to this site's ca.crt")
+        return f"cannot verify the broker at {address}: {error.verify_message.rstrip('.')}; {fix}"
+    if isinstance(error, WebsocketConnectionError):
         return (
-            f"cannot verify the broker at {address}: {error.verify_message}; set ca_file to the "
-            "site's CA, use a host name that its certificate holds, and check this device's date"
+            f"the broker at {address} did not open a WebSocket; check the port, the path, the "
+            "scheme (ws or wss) and whether it wants a client certificate"
         )
     if isinstance(error, ssl.SSLError):
         return (
-            f"TLS with the broker at {address} failed ({error.reason}); check that this port "
+            f"TLS with the broker at {address} failed ({error.reason or 'connection closed'}); check that this port "
             "speaks TLS, and whether it wants a client certificate"
         )
     if isinstance(error, socket.gaierror | UnicodeError):

@@ -1,0 +1,74 @@
+"""Who may read and write which topics, as Mosquitto's `acl_file`."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from capbit_common.topics import Topics
+
+# An agent's user is its name, and no name can hold an "@".
+CONTROL_USER = "@control"
+OPERATOR_USER = "@operator"
+
+_MAX_TOPIC_LENGTH = 1000
+
+
+@dataclass(frozen=True)
+class Access:
+    read: tuple[str, ...] = ()
+    write: tuple[str, ...] = ()
+
+
+def acl_text(
+    site: str, meters: Sequence[str] = (), devices: Mapping[str, Access] | None = None
+) -> str:
+    """`meters` are topics for the control unit; `devices` hold what lies outside the prefix."""
+    topics = Topics(site)
+    broadcasts = (topics.signal, topics.terms, topics.capacity("+"))
+    from_agents = (topics.report("+"), topics.request("+"))
+    to_control = (topics.query, topics.command)
+    to_operators = (topics.status, topics.totals, topics.outcome)
+    # %u is the user who logged in. A client picks its own id, so %c would prove nothing.
+    agent = Access(
+        read=(*broadcasts, topics.reply("%u"), topics.change("%u")),
+        write=(topics.report("%u"), topics.request("%u"), topics.change("%u")),
+    )
+    users = {
+        CONTROL_USER: Access(
+            read=(*from_agents, *to_control, topics.claim, *meters),
+            write=(*broadcasts, *to_operators, topics.reply("+"), topics.claim),
+        ),
+        OPERATOR_USER: Access(
+            read=(*to_operators, *from_agents), write=(*to_control, topics.change("+"))
+        ),
+        **(devices or {}),
+    }
+    lines = ["# For every user. Mosquitto warns of the patterns without %u, but obeys them."]
+    lines += _rules("pattern", agent)
+    for user, access in users.items():
+        if rules := _rules("topic", access):
+            lines += ["", f"user {user}", *rules]
+    return "\n".join(lines) + "\n"
+
+
+def outside_topic(topic: str) -> str:
+    """Checks a topic or filter for a meter, a trigger or an actuator. Raises ValueError."""
+    levels = topic.split("/")
+    if not 0 < len(topic) <= _MAX_TOPIC_LENGTH or topic != topic.strip() or not topic.isprintable():
+        raise ValueError(f"{topic[:60]!r} is not a topic; write one like frigate/door/motion")
+    if "#" in levels[:-1] or any(len(level) > 1 and set(level) & set("+#") for level in levels):
+        raise ValueError(f"'{topic}' is not a filter; + must be a whole level, and # the last one")
+    if levels[0] in ("capbit", "+", "#"):
+        raise ValueError(
+            f"'{topic}' overlaps capbit/, where each agent has only its own topics; "
+            "start it with another word"
+        )
+    if topic.startswith("$"):
+        raise ValueError(f"'{topic}' is the broker's own; choose a topic that starts without $")
+    return topic
+
+
+def _rules(keyword: str, access: Access) -> list[str]:
+    def rules(right: str, topics: Iterable[str]) -> list[str]:
+        return [f"{keyword} {right} {topic}" for topic in dict.fromkeys(topics)]
+
+    return rules("read", access.read) + rules("write", access.write)

@@ -1,0 +1,135 @@
+"""A site's folder: where each file lies, and the record of who is enrolled."""
+
+import contextlib
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, ValidationError
+
+from capbit.secure.acl import Access, acl_text
+from capbit_common.errors import CapbitError, ConfigError
+
+SECRET = 0o600
+PUBLIC = 0o644
+
+#: A user's and a group's ids.
+Owner = tuple[int, int]
+
+
+class Enrolment(BaseModel):
+    format: Literal[1] = 1
+    site: str
+    #: What devices call the broker.
+    hosts: list[str]
+    port: int
+    websockets_port: int | None = None
+    client_certificates: bool = False
+    #: As last read from the site's file, so that a typo there cannot hold up a revocation.
+    meters: list[str] = []
+    devices: dict[str, Access] = {}
+
+
+class SiteFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.site_file = path / "site.toml"
+        self.roster = path / "site.roster.json"
+        self.operator_file = path / "operator.toml"
+        self.mosquitto_conf = path / "mosquitto.conf"
+        self.enrolment = path / "enrolment.json"
+        self.ca_certificate = path / "ca.crt"
+        self.ca_key = path / "ca.key"
+        # One folder for each party's secrets, so that each can have an owner of its own.
+        self.control = path / "control"
+        self.operator = path / "operator"
+        self.broker = path / "broker"
+        self.server_certificate = self.broker / "server.crt"
+        self.server_key = self.broker / "server.key"
+        self.passwords = self.broker / "passwords"
+        self.acl = self.broker / "acl"
+        self.pid_file = self.broker / "mosquitto.pid"
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[Enrolment]:
+        """Yields the record, and keeps other commands out of the folder meanwhile."""
+        if not os.path.lexists(self.enrolment) and not _is_closed(self.path):
+            raise ConfigError(
+                f"{self.path.absolute()} holds no site; run this in the folder that "
+                "`capbit init` wrote, or name that with --dir"
+            )
+        with explained(self.path), self.ca_certificate.open() as lock:
+            if sys.platform != "win32":
+                import fcntl
+
+                fcntl.flock(lock, fcntl.LOCK_EX)
+            try:
+                enrolment = Enrolment.model_validate_json(self.enrolment.read_bytes())
+            except ValidationError as error:
+                newer = any(problem["loc"] == ("format",) for problem in error.errors())
+                cause = "a newer capbit wrote it; upgrade" if newer else "damaged; restore it"
+                raise ConfigError(f"{self.enrolment}: {cause}") from None
+            yield enrolment
+
+    def save(self, enrolment: Enrolment) -> None:
+        """Writes the record, and the ACL that follows from it."""
+        rules = acl_text(enrolment.site, enrolment.meters, enrolment.devices)
+        heading = "# capbit enroll and capbit revoke write this file anew, so edits do not last.\n"
+        write_file(self.acl, heading + rules)
+        write_file(self.enrolment, enrolment.model_dump_json(indent=2) + "\n")
+
+    def set_login(self, user: str, line: str | None) -> None:
+        """Replaces or removes one user's line of the password file."""
+        lines = self.passwords.read_bytes().splitlines()
+        kept = [old for old in lines if old.partition(b":")[0] != user.encode()]
+        write_file(self.passwords, b"\n".join([*kept, *([line.encode()] if line else []), b""]))
+
+
+def write_file(
+    path: Path, content: str | bytes, mode: int = SECRET, owner: Owner | None = None
+) -> None:
+    """Whole or not at all, and never readable by others unless `mode` says so.
+
+    What root writes goes to the folder's owner, who would otherwise be unable to read it.
+    """
+    descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=".capbit-")
+    try:
+        with os.fdopen(descriptor, "wb") as file:
+            if is_root():
+                folder = path.parent.stat()
+                os.fchown(descriptor, *(owner or (folder.st_uid, folder.st_gid)))
+            if mode != SECRET and sys.platform != "win32":
+                os.fchmod(descriptor, mode)
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(descriptor)
+        Path(draft).replace(path)
+    finally:
+        Path(draft).unlink(missing_ok=True)
+
+
+def is_root() -> bool:
+    return sys.platform != "win32" and os.geteuid() == 0
+
+
+@contextlib.contextmanager
+def explained(place: Path) -> Iterator[None]:
+    """Turns the file system's errors into messages."""
+    try:
+        yield
+    except PermissionError as error:
+        raise CapbitError(
+            f"{error.filename or place}: permission denied; run this as the folder's owner, "
+            "or with sudo"
+        ) from None
+    except OSError as error:
+        raise CapbitError(
+            f"{error.filename or place}: {str(error.strerror).lower()}; mend that and try again"
+        ) from None
+
+
+def _is_closed(folder: Path) -> bool:
+    return os.path.lexists(folder) and not os.access(folder, os.X_OK)
