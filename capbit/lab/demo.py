@@ -10,6 +10,7 @@ import subprocess
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from capbit.dashboard.demo_page import start_page
 from capbit.lab import demo_agent
 from capbit.lab.children import Children, Process, tell
 from capbit.lab.local_broker import local_broker
@@ -64,8 +65,10 @@ def run_demo(
             if link.problem is not None:
                 raise BrokerError(link.problem)
             say(f"site {site.name} on {kind} at {link.address}")
+            page = start_page(children, scenario, broker, page_port)
             say(f"starting {len(scenario.starters)} agents")
             if demo.load_agents(loop):
+                say(page)
                 loop.run(until=lambda: control.unit.finished)
         return Run(demo.script, full_status(control.unit, now()))
 

@@ -7,7 +7,7 @@ from capbit_common.errors import CapbitError
 _MODULES = {
     "lab": ("scipy", "matplotlib"),
     "broker": ("amqtt",),
-    "dashboard": ("starlette", "uvicorn", "prometheus_client"),
+    "dashboard": ("starlette", "uvicorn", "prometheus_client", "plotly"),
     "docker": ("docker",),
     "secure": ("cryptography",),
 }

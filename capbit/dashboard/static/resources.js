@@ -1,0 +1,83 @@
+// A card for each resource: its totals over time, and every agent's share.
+
+import { askForCapacity } from "./change.js";
+import { bitStrip, draw, line } from "./charts.js";
+import { fill, find, fromTemplate, make, setText } from "./dom.js";
+import { STATES, counted, whole } from "./words.js";
+
+const MOST_LABELLED = 8;
+const MOST_SPACED = 80;
+
+export function showResources(view, openAgent) {
+  fill(find("#resources"), view.resources, () => createCard(openAgent), (card, resource) => {
+    card.resource = resource;
+    const measured = view.phase === "meter only";
+    const use = resource.use === null ? "" : ` (${whole(100 * resource.use)}%)`;
+    setText(find("h2", card), resource.name);
+    setText(find(".amount b", card), resource.granted);
+    setText(find(".amount span", card), `${measured ? "measured" : "granted"} of ${resource.capacity}${use}`);
+    const meter = { fresh: "less metered load", stale: "meter silent" }[resource.meter];
+    const details = [`demand ${resource.demand}`, counted(resource.events, "capacity event")];
+    if (meter && !(measured && resource.meter === "fresh")) details.push(meter);
+    setText(find(".detail", card), details.join(" · "));
+    const bit = find(".bit-now", card);
+    setText(bit, `bit ${resource.bit}`);
+    bit.classList.toggle("set", resource.bit === 1);
+    const change = find(".change", card);
+    change.hidden = !view.changeable;
+    change.ariaLabel = `Change capacity of ${resource.name}`;
+
+    const chart = find(".chart", card);
+    chart.ariaLabel = `Demand, grants and capacity of ${resource.name} over time`;
+    const { lines, symbol } = resource;
+    const traces = ["demand", "granted", "capacity"].map((kind) => line(kind, view.times, lines[kind], symbol));
+    draw(chart, [...traces, bitStrip(view.times, lines.bit)], { spanS: view.span_s, symbol });
+    showBars(card);
+  });
+}
+
+function createCard(openAgent) {
+  const card = fromTemplate("resource");
+  const bars = find(".bars", card);
+  const indexAt = (event) => [...bars.children].indexOf(event.target.closest(".bars div"));
+  const point = (index) => {
+    card.pointedAt = index;
+    showCaption(card);
+  };
+  find(".change", card).onclick = () => askForCapacity(card.resource);
+  bars.onpointerover = (event) => point(indexAt(event));
+  bars.onpointerleave = () => point(-1);
+  bars.onclick = (event) => {
+    const bar = card.resource.bars[indexAt(event)];
+    if (bar) openAgent(bar.name);
+  };
+  return card;
+}
+
+function showBars(card) {
+  const { bars, name } = card.resource;
+  const top = Math.max(...bars.flatMap((bar) => [bar.grant, bar.best ?? 0])) || 1;
+  const few = bars.length <= MOST_LABELLED;
+  const strip = find(".bars", card);
+  find(".who", card).hidden = !bars.length;
+  strip.className = `bars ${few ? "few" : bars.length > MOST_SPACED ? "dense" : ""}`;
+  strip.ariaLabel = `Each agent's grant of ${name}. The table of agents has the figures.`;
+  fill(strip, bars, () => make("div", "", make("span")), (element, bar) => {
+    element.className = `${STATES[bar.state]?.tone ?? ""} ${bar.best === null ? "" : "compared"}`;
+    element.style.setProperty("--grant", `${(100 * bar.grant) / top}%`);
+    element.style.setProperty("--best", `${(100 * bar.best) / top}%`);
+    setText(element.firstChild, few ? bar.name : "");
+  });
+  showCaption(card);
+}
+
+function showCaption({ resource: { bars }, pointedAt, lastElementChild: who }) {
+  const bar = bars[pointedAt];
+  let text = bars[0]?.count > 1 ? `about ${whole(bars[0].count)} agents a bar` : "a bar for each agent";
+  if (bars.some(({ best }) => best !== null)) text += "; ━ its optimum";
+  if (bar) {
+    const name = bar.state ? `${bar.name} (${bar.state})` : bar.name;
+    text = bar.count > 1 ? `${name} and ${bar.count - 1} more: about ${bar.text} each` : `${name}: ${bar.text}`;
+  }
+  setText(find("p span", who), text);
+}
