@@ -1,0 +1,87 @@
+# Every target does its own set-up. ARGS goes to the command: make demo ARGS="--policy price"
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+# Debian keeps mosquitto, nft and tc out of an ordinary user's PATH.
+export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin:/sbin
+
+# Each is command:Debian package.
+BROKER := mosquitto:mosquitto mosquitto_sub:mosquitto-clients
+BROWSER := chromium:chromium
+TEST_TOOLS := $(BROKER) $(BROWSER) git:git iperf3:iperf3 tc:iproute2 nft:nftables \
+	promtool:prometheus nats-server:nats-server systemd-analyze:systemd
+ARM64_TOOLS := $(BROKER) mmdebstrap:mmdebstrap qemu-aarch64-static:qemu-user-static
+DAEMONS := mosquitto prometheus nats-server iperf3
+
+# Installs the packages in $$missing. Tests start their own servers, so RUNLEVEL and
+# SYSTEMD_OFFLINE keep a new one from starting now, and `disable` from starting at boot.
+define apt_install
+if [ -n "$$missing" ]; then \
+	sudo=$$([ "$$(id -u)" = 0 ] || echo sudo); \
+	command -v apt-get >/dev/null && echo "Installing$$missing" \
+	&& $$sudo apt-get update -qq \
+	&& $$sudo env DEBIAN_FRONTEND=noninteractive RUNLEVEL=1 SYSTEMD_OFFLINE=1 \
+		apt-get install -qq --no-install-recommends $$missing >/dev/null \
+	|| echo "Please install these (Debian's names); whatever needs them cannot run:$$missing" >&2; \
+	for daemon in $(DAEMONS); do case "$$missing " in *" $$daemon "*) \
+		$$sudo systemctl disable $$daemon >/dev/null 2>&1 || true;; \
+	esac; done; \
+fi
+endef
+
+define need
+@missing=; for tool in $(1); do \
+	command -v $${tool%:*} >/dev/null || missing="$$missing $${tool#*:}"; \
+done; $(apt_install)
+endef
+
+.PHONY: help demo test lint bench faults soak test-arm64 screenshot
+
+help: ## list the targets
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "make %-11s %s\n", $$1, $$2}' Makefile
+
+demo: .venv/all.installed ## the paper's 60 cameras on this machine, without Docker
+	$(BIN)/capbit demo $(ARGS)
+
+test: lint ## lint, then the unit, integration and system tests
+	$(call need,$(TEST_TOOLS))
+	$(BIN)/pytest -n 2 tests/unit tests/integration $(ARGS)
+	$(BIN)/pytest tests/system $(ARGS)
+
+lint: .venv/dev.installed ## style, types and the layers of imports
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/mypy deploy/compose
+	$(BIN)/lint-imports
+
+bench: .venv/dev.installed ## the benchmarks behind the figures in docs/
+	$(call need,$(BROKER))
+	$(if $(wildcard benchmarks/requirements.txt),$(INSTALL) -r benchmarks/requirements.txt)
+	$(BIN)/python -m benchmarks $(ARGS)
+
+faults: .venv/dev.installed ## the promise under 10,000 seeds of simulated faults
+	CAPBIT_FAULT_SEEDS=10000 $(BIN)/pytest -n auto tests/unit/test_promise.py $(ARGS)
+
+soak: .venv/dev.installed ## a long run over a real broker
+	$(call need,$(BROKER))
+	$(BIN)/python -m benchmarks.soak $(ARGS)
+
+test-arm64: .venv/dev.installed ## the agent and the image on emulated arm64; needs root
+	$(call need,$(ARM64_TOOLS))
+	$(BIN)/pytest tests/emulation $(ARGS)
+
+screenshot: .venv/dev.installed ## the picture of the dashboard
+	$(call need,$(BROKER) $(BROWSER))
+	$(BIN)/python -m benchmarks.screenshot $(ARGS)
+
+.venv/%.installed: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) --editable '.[$*]'
+	@touch $@
+
+$(BIN)/pip:
+	$(call need,$(if $(filter python3,$(PYTHON)),python3:python3))
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' \
+		|| { echo "capbit needs Python 3.11 or later; name one: make PYTHON=python3.13" >&2; exit 1; }
+	@missing=$$($(PYTHON) -c 'import ensurepip' 2>/dev/null || echo ' python3-venv'); $(apt_install)
+	$(PYTHON) -m venv .venv
