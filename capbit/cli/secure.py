@@ -95,7 +95,7 @@ def enroll(
     ] = None,
     write: Annotated[
         list[str] | None,
-        typer.Option(metavar="TOPIC", help="Let it write this too, as a meter or an actuator."),
+        typer.Option(metavar="TOPIC", help="Let it write and read this, as a meter or actuator."),
     ] = None,
 ) -> None:
     """Let a device in, and make the one bundle to copy to it.

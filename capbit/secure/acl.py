@@ -40,8 +40,10 @@ def acl_text(
         OPERATOR_USER: Access(
             read=(*to_operators, *from_agents), write=(*to_control, topics.change("+"))
         ),
-        **(devices or {}),
     }
+    for name, access in (devices or {}).items():
+        # An actuator knows that its value has gone out by hearing it back.
+        users[name] = Access(access.read + access.write, access.write)
     lines = ["# For every user. Mosquitto warns of the patterns without %u, but obeys them."]
     lines += _rules("pattern", agent)
     for user, access in users.items():

@@ -22,7 +22,7 @@ weight = 1
 # min = {{ {key} = {low} }}
 # max = {{ {key} = {high} }}
 
-# What makes it obey its grant, such as a rate limit on an interface.
+# What makes it obey its grant, such as a rate limit on an interface. Set a min with it.
 # [actuators.{key}]
 # interface = "eth0"
 """

@@ -51,8 +51,9 @@ acl_file {folder.acl}
 set_tcp_nodelay true
 # The control unit gets a report from every agent at once.
 max_queued_messages {5 * MAX_AGENTS}
-# The largest message is a page of the status.
+# The largest message is a page of the status. WebSockets obey only the second limit.
 max_packet_size {MAX_STATUS_BYTES + _HEADER_BYTES}
+message_size_limit {MAX_STATUS_BYTES}
 """
     text += _listener(folder, enrolment, enrolment.port, "mqtt")
     if enrolment.websockets_port is not None:

@@ -107,9 +107,12 @@ def explain(error: Exception, address: Address) -> str:
             f"the broker at {address} did not open a WebSocket; check the port, the path, the "
             "scheme (ws or wss) and whether it wants a client certificate"
         )
-    if isinstance(error, ssl.SSLError):
+    # Under TLS 1.3, a broker that misses a client certificate hangs up after the handshake.
+    hung_up = address.tls and isinstance(error, ConnectionResetError | BrokenPipeError)
+    if hung_up or isinstance(error, ssl.SSLError):
+        reason = getattr(error, "reason", None) or "connection closed"
         return (
-            f"TLS with the broker at {address} failed ({error.reason or 'connection closed'}); check that this port "
+            f"TLS with the broker at {address} failed ({reason}); check that this port "
             "speaks TLS, and whether it wants a client certificate"
         )
     if isinstance(error, socket.gaierror | UnicodeError):
