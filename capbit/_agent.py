@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from capbit._embedded import Embedded, File, as_source
+from capbit_agent.actuators.callback import lowest_grant
 from capbit_agent.config import load_agent, parse_change
 from capbit_agent.service import AgentService
 
@@ -15,11 +16,23 @@ class Agent(Embedded[AgentService]):
     ...     agent.change(weight=4)
 
     `cost` and `utility` may be Python functions, whose parameters are named after resources.
+
+    `on_grant` is an actuator. It is called on a thread of its own with what may be used, by
+    resource and in the site's units, and must return only once that is in force.
     """
 
-    def __init__(self, file: File | None = None, /, **keys: Any) -> None:
+    def __init__(
+        self,
+        file: File | None = None,
+        /,
+        *,
+        on_grant: Callable[[dict[str, float]], object] | None = None,
+        **keys: Any,
+    ) -> None:
         self._config = config = load_agent(*as_source(file, keys))
-        super().__init__(lambda loop: AgentService(loop, config))
+        if on_grant is not None:
+            lowest_grant(config.profile, on_grant)  # so that a mistake shows here, not at `start`
+        super().__init__(lambda loop: AgentService(loop, config, on_grant))
 
     @property
     def grant(self) -> dict[str, float]:

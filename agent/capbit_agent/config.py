@@ -11,6 +11,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from capbit_agent.actuators.settings import Settings, read_actuators
 from capbit_agent.costs import Curve, FunctionCurve, camera_formula, parse_formula
 from capbit_agent.profile import Change, Profile
 from capbit_common.broker import Broker
@@ -54,7 +55,7 @@ class AgentConfig:
     broker: Broker
     profile: Profile
     #: Each actuator's settings, by resource.
-    actuators: Mapping[str, Mapping[str, object]]
+    actuators: Mapping[str, Settings]
     triggers: tuple[Trigger, ...]
     #: Where the file lies, and so what its relative paths start from.
     directory: Path | None
@@ -70,8 +71,7 @@ def load_agent(
     connection = read_connection(table)
     name = table.get("name", values.name, "") if "name" in table else _host_name(table)
     profile = read_profile(table, name)
-    by_resource = table.table("actuators", "{ uplink = { … } }")
-    actuators = {resource: by_resource.table(resource).entries for resource in by_resource.entries}
+    actuators = read_actuators(table, profile)
     triggers = tuple(_read_trigger(trigger, profile) for trigger in table.tables("triggers"))
     table.check()
     directory = table.file.absolute().parent if table.file else None

@@ -1,9 +1,11 @@
 """An agent on MQTT: the state machine with a link and a clock."""
 
+import contextlib
 import json
 import secrets
 from collections import Counter
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from capbit_agent.config import AgentConfig, parse_change
 from capbit_agent.machine import AgentMachine, Outgoing
@@ -17,16 +19,25 @@ from capbit_common.messages import Reply, Report, Signal, TaggedReply
 from capbit_common.topics import Topics
 from capbit_common.wire import BadMessage, Decoder, encode
 
+if TYPE_CHECKING:
+    from capbit_agent.actuators.callback import OnGrant
+    from capbit_agent.actuators.device import Actuators
+
 log = get_logger("agent")
 
 _SILENCE_S = 10.0
 
 
 class AgentService:
-    def __init__(self, loop: Loop, config: AgentConfig) -> None:
+    def __init__(self, loop: Loop, config: AgentConfig, on_grant: "OnGrant | None" = None) -> None:
         self.config = config
         self.name = name = config.profile.name
-        self.machine = AgentMachine(config.profile, secrets.randbelow(10**9))
+        self._actuators: Actuators | None = None
+        if config.actuators or on_grant is not None:
+            from capbit_agent.actuators import device
+
+            self._actuators = device.Actuators(loop, config, on_grant)
+        self.machine = AgentMachine(config.profile, secrets.randbelow(10**9), self._actuators)
         self.dropped: Counter[str] = Counter()
         topics = Topics(config.site)
         self._signals, self._changes = topics.signal, topics.change(name)
@@ -39,9 +50,19 @@ class AgentService:
         self._closed = False
         triggers = dict.fromkeys(trigger.topic for trigger in config.triggers)
         subscriptions = [self._signals, *self._replies, self._changes, *triggers]
-        self.link = Link(
-            loop, config.broker, subscriptions, self._on_message, on_ready=self._on_ready
-        )
+        on_message = self._on_message
+        if self._actuators is not None and self._actuators.topics:
+            subscriptions += self._actuators.topics
+            on_message = self._on_message_or_echo
+        try:
+            self.link = Link(
+                loop, config.broker, subscriptions, on_message, on_ready=self._on_ready
+            )
+        except ConfigError:
+            self._let_device_go()
+            raise
+        if self._actuators is not None:
+            self._actuators.link = self.link
 
     @property
     def healthy(self) -> bool:
@@ -76,17 +97,42 @@ class AgentService:
             )
 
     def close(self) -> None:
-        if not self._closed:
-            self._closed = True
-            self.machine.let_go(now())
-            self._send(self.machine.bye(keeps_min=False))
-            self._timer.cancel()
-            self._silence.cancel()
+        """With actuators this runs the loop until they have let go, so call it from outside."""
+        if self._closed:
+            return
+        self._closed = True
+        self._timer.cancel()
+        self._silence.cancel()
+        self.machine.let_go(now())
+        try:
+            # Without a goodbye, the control unit hands nothing on until the lease has ended.
+            if self._let_device_go():
+                keeps_min = self._actuators is not None and self._actuators.keeps_min
+                self.link.publish(self._requests, encode(self.machine.bye(keeps_min=keeps_min)))
+        finally:
             self.link.close()
 
+    def _let_device_go(self) -> bool:
+        if self._actuators is None:
+            return True
+        with contextlib.closing(self._actuators) as actuators:
+            problems = actuators.let_go()
+            for problem in problems:
+                log.error("%s: %s", self.name, problem)
+            return not problems and actuators.wait_until_settled()
+
     def _on_ready(self) -> None:
-        self._silence.by(now() + _SILENCE_S)
-        self._send(self.machine.on_connect(now()))
+        if self._actuators is not None:
+            self._actuators.on_connect()
+        if not self._closed:
+            self._silence.by(now() + _SILENCE_S)
+            self._send(self.machine.on_connect(now()))
+
+    def _on_message_or_echo(self, topic: str, payload: bytes, retained: bool) -> None:
+        if self._actuators is not None and topic in self._actuators.topics:
+            self._actuators.on_message(topic, payload, retained)
+        else:
+            self._on_message(topic, payload, retained)
 
     def _on_timer(self) -> None:
         self._send(self.machine.on_timer(now()))
@@ -131,10 +177,14 @@ class AgentService:
             log.warning("%s: ignored a change from %s: %s", self.name, topic, error)
 
     def _send(self, message: Outgoing) -> None:
+        if self._closed:
+            return
         if message is not None:
             topic = self._reports if isinstance(message, Report) else self._requests
             self.link.publish(topic, encode(message))
         self._timer.by(self.machine.deadline)
+        if self._actuators is not None:
+            self._actuators.follow(self.machine)
 
     def _explain_silence(self) -> None:
         machine = self.machine

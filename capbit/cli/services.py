@@ -15,7 +15,7 @@ from capbit.cli.options import (
     log_to_stderr,
 )
 from capbit_common.errors import ConfigError
-from capbit_common.health import keep_health_file
+from capbit_common.health import keep_health_file, notify_systemd
 from capbit_common.log import get_logger
 from capbit_common.loop import Loop
 
@@ -51,6 +51,7 @@ def control(
         log_summaries(loop, service)
         if health_file is not None:
             keep_health_file(loop, health_file, lambda: service.link.ready and service.unit.active)
+        notify_systemd(loop)
         loop.run()
 
 
@@ -62,6 +63,9 @@ def agent(
         str | None, typer.Option("--name", metavar="NAME", help="By default the host's name.")
     ] = None,
     health_file: HealthFile = None,
+    release: Annotated[
+        bool, typer.Option("--release", help="Set every actuator to its min, and exit.")
+    ] = False,
 ) -> None:
     """Run one agent. SIGHUP makes it read its file again.
 
@@ -81,10 +85,16 @@ def agent(
     flags = {**connection_flags(site, broker), "name": name}
     config = load_agent(file, flags)
     log_to_stderr()
+    if release:
+        from capbit_agent.actuators import device
+
+        device.release(config)
+        return
     loop = Loop()
     with loop.signals(reload), contextlib.closing(AgentService(loop, config)) as service:
         if health_file is not None:
             keep_health_file(loop, health_file, lambda: service.healthy)
+        notify_systemd(loop)
         try:
             loop.run()
         except ConfigError as error:  # the profile does not suit the site's terms

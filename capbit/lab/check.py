@@ -78,8 +78,10 @@ def _check_agent(path: Path) -> str:
             row = Table({}, (*table.place, f"triggers #{number}"), problems=table.problems)
             _probe(row, config.profile.changed(trigger.change))
     table.check()
+    applied = ", ".join(f"{name} by {each.kind}" for name, each in config.actuators.items())
     return (
         f'The file of agent "{config.profile.name}", {_at(config.site, config.broker)}.\n'
+        f"{applied and f'It applies {applied}. '}"
         "Its resources and units are checked against the site's when it joins."
     )
 

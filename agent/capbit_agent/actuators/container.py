@@ -1,0 +1,83 @@
+"""Sets a container's CPU or memory limit through the Docker SDK."""
+
+from typing import Any
+
+from capbit_agent.actuators.driver import Failure
+from capbit_agent.actuators.settings import LEAST_FOR_CONTAINER
+from capbit_common.extras import require_extra
+from capbit_common.units import format_amount
+
+_PERIOD_US = 100_000
+#: Use can grow between the look and the update, and a limit below it kills the container.
+_HEADROOM = 1.1
+
+
+class ContainerLimit:
+    def __init__(self, name: str, unit: str, timeout_s: float) -> None:
+        require_extra("docker", "an actuator for a container")
+        self._name = name
+        self._least = LEAST_FOR_CONTAINER[unit]
+        self._set = self._set_cpu if unit == "cores" else self._set_memory
+        self._timeout_s = timeout_s
+        self._api: Any = None
+
+    def __call__(self, value: float) -> None:
+        import docker
+
+        try:
+            self._api = self._api or docker.from_env(timeout=self._timeout_s).api
+            self._set(self._api.inspect_container(self._name), max(value, self._least))
+        except docker.errors.NotFound:
+            raise Failure(f"there is no container {self._name}; start it") from None
+        except docker.errors.APIError as error:
+            raise Failure(f"Docker refused: {error.explanation}") from None
+        except (docker.errors.DockerException, OSError) as error:
+            raise Failure(
+                f"Docker does not answer ({error}); check that it runs, and that the agent's "
+                "user may use its socket"
+            ) from None
+
+    def _set_cpu(self, container: dict[str, Any], cores: float) -> None:
+        quota_us = int(round(cores * _PERIOD_US, 6))
+        if container["HostConfig"].get("NanoCpus"):
+            # Made with --cpus, it takes no quota, and no more than the host has.
+            host_cores = self._api.info()["NCPU"]
+            nano_cpus = min(quota_us * 10**9 // _PERIOD_US, host_cores * 10**9)
+            self._update(container, {"NanoCpus": nano_cpus})
+        else:
+            self._update(container, {"CpuPeriod": _PERIOD_US, "CpuQuota": quota_us})
+
+    def _set_memory(self, container: dict[str, Any], size: float) -> None:
+        limit = container["HostConfig"].get("Memory")
+        if not limit or size < limit:
+            in_use = self._memory_in_use(container)
+            if size < in_use * _HEADROOM:
+                raise Failure(
+                    f"{self._name} uses {format_amount(in_use, 'B')}, so its limit is not lowered "
+                    f"to {format_amount(size, 'B')}; free some of its memory, or raise its min",
+                    stays_at=limit or in_use,
+                )
+        self._update(container, {"Memory": int(size), "MemorySwap": int(size)})
+
+    def _memory_in_use(self, container: dict[str, Any]) -> int:
+        """As `docker stats` counts it: without the cache that the kernel can simply drop."""
+        if not container["State"]["Running"]:
+            return 0
+        memory = self._api.stats(container["Id"], stream=False, one_shot=True)["memory_stats"]
+        if "usage" not in memory:
+            raise Failure("Docker cannot see memory here; boot with cgroup_enable=memory")
+        details = memory.get("stats", {})
+        cache = details.get("total_inactive_file", details.get("inactive_file", 0))
+        return int(memory["usage"] - cache)
+
+    def _update(self, container: dict[str, Any], limits: dict[str, int]) -> None:
+        from docker.errors import APIError
+
+        if limits.items() <= container["HostConfig"].items():
+            return  # every update is a write to the disk
+        # The SDK's own `update_container` has no place for NanoCpus.
+        api = self._api
+        url = f"{api.base_url}/v{api.api_version}/containers/{container['Id']}/update"
+        response = api.post(url, json=limits, timeout=self._timeout_s)
+        if not response.ok:
+            raise APIError("update", response, response.json().get("message"))

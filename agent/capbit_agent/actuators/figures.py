@@ -1,0 +1,19 @@
+"""Figures as a device gets them: rounded down, and written without an exponent or ".0"."""
+
+from decimal import ROUND_DOWN, Decimal
+
+PLACEHOLDER = "{value}"
+
+_DIGITS = 6
+
+
+def round_down(value: float) -> float:
+    """To six digits, or to a whole number if that has more."""
+    # Twelve digits first, or a change of unit would turn 29 into 28.9999.
+    exact = Decimal(f"{value:.12g}")
+    place = min(exact.adjusted() + 1 - _DIGITS, 0)
+    return float(exact.scaleb(-place).to_integral_value(ROUND_DOWN).scaleb(place))
+
+
+def fill_in(template: str, value: float) -> str:
+    return template.replace(PLACEHOLDER, f"{Decimal(repr(value)).normalize():f}")

@@ -1,0 +1,143 @@
+"""Decides what one actuator is told and when. Outcomes and the time go in, calls come out.
+
+1. `held` is never below what the device may be letting through. A call counts from its start,
+   and one that failed or is overdue counts until a later one is confirmed.
+2. No call asks for more than the target, and only one is under way at a time.
+3. A lowering starts as soon as the actuator is free. Only raises and retries wait.
+4. After a failure of unknown effect nothing is raised, so a broken device holds no more and more.
+"""
+
+import math
+from dataclasses import dataclass
+
+#: By resource, in the actuator's own unit.
+Values = dict[str, float]
+
+_FIRST_RETRY_S = 0.25
+_LAST_RETRY_S = 8.0
+
+
+@dataclass(frozen=True)
+class Rules:
+    timeout_s: float = 5.0
+    #: A raise is skipped if it is below this amount, or below this part of the present value.
+    dead_amount: float = 0.0
+    dead_part: float = 0.01
+    interval_s: float = 1.0
+    settle_s: float = 0.0
+    #: How often an unchanged value is applied again, for devices that can forget it.
+    refresh_s: float = math.inf
+
+    @property
+    def release_s(self) -> float:
+        """A raise that has just started, then the lowering, then the device following it."""
+        return 2 * self.timeout_s + self.settle_s
+
+
+class Governor:
+    def __init__(self, rules: Rules, target: Values) -> None:
+        """The device's state is unknown, so the first call is a lowering to `target`."""
+        self.rules = rules
+        self.target = target
+        #: Calls in a row that have failed.
+        self.failures = 0
+        self.busy = self.overdue = False
+        self._asked = target
+        self._most = target
+        self._confirmed = not target
+        self._known = False
+        self._settling: list[tuple[float, Values]] = []
+        self._overdue_at = self._repeat_at = math.inf
+        self._retry_at = self._raise_at = -math.inf
+
+    @property
+    def failing(self) -> bool:
+        return self.overdue or self.failures > 0
+
+    @property
+    def within_target(self) -> bool:
+        """Whether the device has confirmed the target or less. It may still be settling."""
+        return self._confirmed and not self.busy and not _exceeds(self._most, self.target)
+
+    @property
+    def settled_at(self) -> float:
+        return self._settling[-1][0] if self._settling else -math.inf
+
+    @property
+    def deadline(self) -> float:
+        """When `next_call` is next due, unless the target changes or a call ends."""
+        if self.busy:
+            return math.inf if self.overdue else self._overdue_at
+        if not self._confirmed:
+            return self._retry_at
+        wants_more = self._step(may_raise=True) != self._most
+        return min(self._repeat_at, self._raise_at if wants_more else math.inf)
+
+    def held(self, now: float) -> Values:
+        held = self._most
+        for until, values in self._settling:
+            if now < until:
+                held = _highest(held, values)
+        return held
+
+    def next_call(self, now: float) -> Values | None:
+        """What to apply now, if anything. Its end must be told to one of the `on_…` methods."""
+        if self.busy:
+            self.overdue = now >= self._overdue_at
+            return None
+        if self._confirmed:
+            values = self._step(may_raise=now >= self._raise_at)
+            due = values != self._most or now >= self._repeat_at
+        else:
+            values = self.target if self._known else self._step(may_raise=False)
+            due = now >= self._retry_at or _exceeds(self._asked, values)
+        if not due:
+            return None
+        if _exceeds(values, self._most):
+            self._raise_at = now + self.rules.interval_s
+        self._asked, self._most = values, _highest(self._most, values)
+        self.busy, self._overdue_at = True, now + self.rules.timeout_s
+        return values
+
+    def repeat(self) -> None:
+        """The device may have missed something, so tell it again without waiting."""
+        self._repeat_at = self._retry_at = -math.inf
+
+    def on_confirmed(self, now: float) -> None:
+        self._arrive_at(self._asked, now)
+        self.busy = self.overdue = False
+        self._confirmed, self.failures = True, 0
+        self._repeat_at = now + self.rules.refresh_s
+
+    def on_failed(self, now: float, stays_at: Values | None = None) -> None:
+        """`stays_at` is for a device that declined, and knows where it stands."""
+        self.busy = self.overdue = self._confirmed = False
+        self._known = stays_at is not None
+        if stays_at is not None:
+            self._arrive_at(stays_at, now)
+        self._retry_at = now + min(_FIRST_RETRY_S * 2 ** min(self.failures, 16), _LAST_RETRY_S)
+        self.failures += 1
+
+    def _arrive_at(self, values: Values, now: float) -> None:
+        if self.rules.settle_s and _exceeds(self._most, values):
+            self._settling = [entry for entry in self._settling if now < entry[0]]
+            self._settling.append((now + self.rules.settle_s, self._most))
+        self._most = values
+
+    def _step(self, *, may_raise: bool) -> Values:
+        values = {}
+        for name, wanted in self.target.items():
+            present = self._most.get(name, 0.0)
+            band = max(self.rules.dead_amount, self.rules.dead_part * present)
+            # From 0 any raise counts, or a wide band would keep a device below its `min`.
+            raised = may_raise and (present == 0 or wanted - present >= band)
+            values[name] = wanted if raised else min(wanted, present)
+        return values
+
+
+def _exceeds(values: Values, limits: Values) -> bool:
+    return any(value > limits.get(name, 0.0) for name, value in values.items())
+
+
+def _highest(one: Values, other: Values) -> Values:
+    return {name: max(one.get(name, 0.0), other.get(name, 0.0)) for name in one | other}

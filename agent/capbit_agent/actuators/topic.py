@@ -1,0 +1,65 @@
+"""Applies a value by publishing it.
+
+A publish at QoS 0 can vanish without a word, on a dead link or at an ACL. So the agent listens
+on the topic too, and a value is confirmed when the broker has sent it back.
+"""
+
+from collections import deque
+from collections.abc import Callable
+
+from capbit_agent.actuators.driver import Done, Failure
+from capbit_agent.actuators.figures import fill_in
+from capbit_agent.actuators.governor import Values
+from capbit_common.link import Link
+
+
+class Offline(Failure):
+    """The link logs why it is down."""
+
+
+class TopicDriver:
+    def __init__(self, topic: str, template: str, link: Callable[[], Link | None]) -> None:
+        self.topic = topic
+        self._template = template
+        self._link = link
+        self._done: Done | None = None
+        #: In order, so that the late echo of an older call cannot confirm this one.
+        self._unechoed: deque[bytes] = deque(maxlen=64)
+
+    def start(self, values: Values, done: Done) -> None:
+        self._done = done
+        link = self._link()
+        if link is None or not link.ready:
+            self._end(Offline((link and link.problem) or "the broker is not connected"))
+            return
+        payload = fill_in(self._template, *values.values()).encode()
+        if not self._unechoed or self._unechoed[-1] != payload:
+            self._unechoed.append(payload)
+        link.publish(self.topic, payload)
+
+    def on_echo(self, payload: bytes) -> None:
+        if payload in self._unechoed:
+            while self._unechoed.popleft() != payload:
+                pass
+            if not self._unechoed:
+                self._end(None)
+
+    def on_connect(self) -> None:
+        self._unechoed.clear()
+        self._end(Offline("the connection to the broker was lost"))
+
+    def abandon(self) -> None:
+        self._end(
+            Failure(
+                "the broker did not pass the value on; "
+                f"check that its ACL lets this login write and read {self.topic}"
+            )
+        )
+
+    def close(self) -> None:
+        self._done = None
+
+    def _end(self, failure: Failure | None) -> None:
+        done, self._done = self._done, None
+        if done is not None:
+            done(failure)
