@@ -144,39 +144,39 @@ class AgentMachine:
             return self._on_unexpected_signal(signal, now)
         if signal.round < self._round:
             raise BadMessage("stale")
-        grant, size = self.grant, len(self.grant)
-        levels, missed, wait, shed = signal.levels, signal.missed, signal.wait, signal.shed
-        plain = levels is None and wait is None and shed is None
-        if len(signal.bits) != size or not (plain or _fits(signal, size)):
+        grant, closed, missed = self.grant, signal.bits, signal.missed
+        plain = signal.levels is None and signal.wait is None and signal.shed is None
+        if len(closed) != len(grant) or not (plain or _fits(signal, len(grant))):
             raise BadMessage("malformed")
         if signal.revision != self._revision:
             self._joining.soon(now)
-
+        if not plain:
+            closed, self._levels = signal.wait or closed, signal.levels or self._levels
+            if signal.shed is not None:
+                grant = self._shed(signal.shed)
         counted = signal.round == self._round and (missed is None or not self._is_among(missed))
         if counted:
-            self.lease_until = self._sent_at + self._lease_s
-            self.notice = None
-        if shed is not None:
-            grant = self._shed(shed)
-        fault: Fault | None = None
+            self.lease_until, self.notice = self._sent_at + self._lease_s, None
+        else:
+            closed = "1" * len(grant)
+
         reported = self.demand
+        fault: Fault | None = None
         try:
-            demand = self.needs.round_down(self.policy.step(signal))
+            self.demand = demand = self.needs.round_down(self.policy.step(signal))
         except CostError as error:
-            demand, fault = self._without_cost(error), "cost"
-        closed = (wait or signal.bits) if counted else "1" * size
-        self.grant = tuple(
-            [
-                (old if old < new else new) if bit == "1" else (asked if asked < new else new)
-                for bit, old, asked, new in zip(closed, grant, reported, demand)
-            ]
-        )
-        self.demand = demand
-        self._levels = levels or self._levels
+            self.demand = demand = self._without_cost(error)
+            fault = "cost"
+        kept = [*demand]  # rule 1; a plain loop, since this is most of a simulation's time
+        for j in self.needs.used:
+            allowed = grant[j] if closed[j] == "1" else reported[j]  # rule 2
+            if allowed < kept[j]:
+                kept[j] = allowed
+        self.grant = tuple(kept)
         self._round, self._sent_at = signal.round + 1, now
-        if counted and shed is None and fault is None and self._device is None:
+        if counted and signal.shed is None and fault is None and self._device is None:
             return Report(signal.epoch, self._id, self._round, demand)
-        return self._report(signal.epoch, not counted or shed is not None, fault)
+        return self._report(signal.epoch, not counted or signal.shed is not None, fault)
 
     def change(self, change: Change) -> Wake:
         """Raises ConfigError, and then nothing has changed."""

@@ -8,7 +8,6 @@ from capbit.lab.run import Observer, Run, Script
 from capbit.lab.scenario import Scenario
 from capbit_agent.machine import AgentMachine, Outgoing
 from capbit_common.messages import Claim, Report, Signal
-from capbit_common.wire import BadMessage
 from capbit_control.machine import ControlMachine
 from capbit_control.roster import Roster
 from capbit_control.status import full_status
@@ -29,7 +28,7 @@ class Lockstep:
         self._play_round(None)
 
     def run(self, rounds: int, observer: Observer | None = None) -> Run:
-        while self.unit.round < rounds:
+        while self.unit.round < rounds and not self.unit.finished:
             self.step(observer)
         return self.finish()
 
@@ -84,17 +83,22 @@ class Lockstep:
             unit.outbox.clear()
             for to, message in messages:
                 if isinstance(message, Signal):
-                    for name, agent in self.agents.items():
-                        self._send(name, agent.on_signal(message, now))
+                    self._broadcast(message)
                 elif not isinstance(message, Claim):
                     for name in self.agents if to is None else [to] * (to in self.agents):
                         self._send(name, self.agents[name].on_reply(message, now))
 
+    def _broadcast(self, signal: Signal) -> None:
+        on_report, now = self.unit.on_report, self.now
+        for name, agent in self.agents.items():
+            message = agent.on_signal(signal, now)
+            if type(message) is Report:  # nearly always, so it skips `_send`
+                on_report(name, message, now)
+            else:
+                self._send(name, message)
+
     def _send(self, name: str, message: Outgoing) -> None:
-        try:
-            if type(message) is Report:
-                self.unit.on_report(name, message, self.now)
-            elif message is not None and not isinstance(message, Report):
-                self.unit.on_request(name, message, self.now)
-        except BadMessage as bad:
-            self.unit.history.drop(bad.reason, name)
+        if isinstance(message, Report):
+            self.unit.on_report(name, message, self.now)
+        elif message is not None:
+            self.unit.on_request(name, message, self.now)

@@ -6,6 +6,7 @@ exact while no message is lost.
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -81,45 +82,42 @@ class Ledger:
         self._holding.pop(seat, None)
 
     def expired(self, now: float) -> list[int]:
-        seats: list[int] = np.flatnonzero(self.in_session & (self.expires_at <= now)).tolist()
+        seats: list[int] = (self.in_session & (self.expires_at <= now)).nonzero()[0].tolist()
         return seats
 
     def enter(self, reports: dict[int, Report], last_at: float) -> None:
         """Books one round's reports, the last of which came at `last_at`."""
         seats = np.fromiter(reports, np.intp, len(reports))
-        self.counted = counted = np.zeros_like(self.counted)
+        self.counted = counted = np.zeros(len(self.counted), bool)
         counted[seats] = True
         self.misses += 1
         if reports:
-            flat = [figure for report in reports.values() for figure in report.demand]
-            asked = np.fromiter(flat, float, len(flat)).reshape(len(seats), -1)
-            self.demand[seats] = asked
-            self.misses[seats] = 0
+            figures = chain.from_iterable([report.demand for report in reports.values()])
+            self.demand[seats] = np.fromiter(figures, float).reshape(len(seats), -1)
+            self.misses[seats] = self.behind[seats] = 0
             self.expires_at[seats] = last_at + self.grace_s[seats]
-            self.behind &= ~counted
             self.rounds += counted
-            weight = counted / np.clip(self.rounds, 1, self._window)
+            weight = counted / np.minimum(np.maximum(self.rounds, 1), self._window)
             self.average += (self.demand - self.average) * weight[:, None]
             for seat, report in reports.items():
                 if report.grant is not None:
                     self.grant[seat] = report.grant
+                if report.held is not None or seat in self._holding:
+                    self._enter_holding(seat, report, last_at)
             np.minimum(self.grant, self.demand, out=self.grant, where=counted[:, None])
-            self._enter_holdings(reports, last_at)
-        # A demand that was never granted must not hold the others down once its owner is silent.
-        silent = self.in_session & (self.misses == MISSES_ALLOWED)
-        if silent.any():
+        if len(reports) < np.count_nonzero(self.in_session):
+            # A demand never granted must not hold the others down once its owner is silent.
+            silent = self.in_session & (self.misses == MISSES_ALLOWED)
             self.demand[silent] = np.maximum(self.grant, self.held)[silent]
 
-    def _enter_holdings(self, reports: dict[int, Report], now: float) -> None:
-        for seat in [seat for seat in self._holding if seat in reports]:
-            if reports[seat].held is None:
-                self.held[seat] = 0
-                del self._holding[seat]
-        for seat, report in reports.items():
-            if report.held is not None:
-                self.held[seat] = report.held
-                above = any(held > asked for held, asked in zip(report.held, report.demand))
-                self._holding[seat] = self._holding.get(seat, now) if above else now
+    def _enter_holding(self, seat: int, report: Report, now: float) -> None:
+        if report.held is None:
+            self.held[seat] = 0
+            del self._holding[seat]
+        else:
+            self.held[seat] = report.held
+            above = any(held > asked for held, asked in zip(report.held, report.demand))
+            self._holding[seat] = self._holding.get(seat, now) if above else now
 
     def wanted(self, stuck_before: float) -> Floats:
         """Each member's part of the total demand. What an actuator will not release is too."""

@@ -13,8 +13,6 @@ capacity, given agents that keep to the rules in capbit_agent.machine:
 
 import math
 
-import numpy as np
-
 from capbit_common.errors import CapbitError
 from capbit_common.messages import Bye, Claim, Hello, Report, Request, Signal, Terms, Wake
 from capbit_common.operator_messages import Totals
@@ -218,7 +216,7 @@ class ControlMachine:
         self._announce()
         self._signal(bits, now, missed, None if closed == bits else as_text(closed), shed)
         self._reports = {}
-        self._awaited = set(np.flatnonzero(ledger.live).tolist())
+        self._awaited = set(ledger.live.nonzero()[0].tolist())
 
     def _close_metered_round(self, now: float) -> None:
         capacities = self.capacities.nominal

@@ -49,8 +49,8 @@ class Steering:
         self, bits: Sequence[bool], ledger: Ledger, limits: list[float], *, recovering: bool
     ) -> None:
         if not self._priced:
-            # Where no back-off could clear the bit, it must not wind Γ up.
-            self._tune(bits, (ledger.immovable() < limits).tolist() if self._tunes else ())
+            if self._tunes:  # where no back-off could clear the bit, it must not wind Γ up
+                self._tune(bits, (ledger.immovable() < limits).tolist())
         elif recovering or not self._price_is_out:
             self._price_is_out = not recovering  # demands that answer no price say nothing of it
         elif (ledger.behind & ledger.live).sum() <= _MOST_BEHIND * ledger.live.sum():
