@@ -1,13 +1,12 @@
 """The best allocation, as a planner who knew every cost would find it.
 
-It is the yardstick for the policies, so it shares no code with them and asks a preference only for
-its gradient, its Hessian and its bounds. The method is sequential quadratic programming, with
-SciPy's root finder for each multiplier and step length. SciPy's general constrained solvers give
-the same answer, but do not use the structure and are too slow for a large fleet.
+It is the yardstick for the policies, so it shares no code with them: SciPy does the searching, and
+a preference gives only its value, its derivatives and its bounds. Separable curves go to SciPy's
+root finder, on the optimality (KKT) conditions. Coupled ones go to its L-BFGS-B, with the
+capacities in an augmented Lagrangian. No answer is returned that fails the KKT check.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
@@ -18,14 +17,14 @@ from capbit_common.errors import CapbitError
 from capbit_common.extras import require_extra
 
 Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
 
-_MAX_ITERATIONS = 1_000
-_MAX_SWEEPS = 200
-_TARGET_ERROR = 1e-9
-#: Estimated derivatives cannot reach the target. This will do once progress stops.
+_MAX_PASSES = 60
+_TARGET_ERROR = 1e-8
+#: Rounding and estimated derivatives can hide the target. This will do once progress stops.
 _ACCEPTABLE_ERROR = 2e-6
-#: Steps stop short of the bounds, where log(x) or a barrier has no finite slope.
-_REACH = 0.99
+#: How much stiffer the penalty on a missed capacity is than the curves themselves.
+_STIFFNESS = 30.0
 #: A steeper slope counts as overflow.
 _HUGE = 1e80
 
@@ -51,12 +50,6 @@ def relative_error(allocation: ArrayLike, best: ArrayLike) -> Array:
         return np.where(distance == 0, 0.0, distance / optimal.sum(axis=0))
 
 
-def _root(function: Callable[[float], float], left: float, right: float, rtol: float) -> float:
-    from scipy.optimize import brentq
-
-    return float(brentq(function, left, right, xtol=1e-300, rtol=rtol, maxiter=3_000, disp=False))
-
-
 class _Problem:
     """Minimises the total cost, or minus the total utility."""
 
@@ -72,27 +65,130 @@ class _Problem:
         self.low: Array = np.where(all_fit & self.is_cost, self.high, low)
         self.free: NDArray[np.bool_] = self.low < self.high
         self.open = [j for j in range(len(capacities)) if self.free[:, j].any()]
+        # A hair off the corner, where log(x) has no slope and sqrt(x*y) has many.
+        self.floor: Array = np.minimum(self.low + 1e-11 * capacities / len(low), self.high)
 
     def solve(self) -> Array:
         x = self._start()
-        gradient, best_error = self._gradient(x), math.inf
-        for _ in range(_MAX_ITERATIONS):
-            diagonal, coupling = self._curvature(x, gradient)
-            step, multipliers = self._newton_step(x, gradient, diagonal, coupling)
-            error = self._kkt_error(x, gradient - multipliers, diagonal, multipliers)
-            if error <= _TARGET_ERROR or best_error <= error <= _ACCEPTABLE_ERROR:
-                if np.abs(multipliers).max() > _HUGE / 2:
-                    raise CapbitError(
-                        "the optimum could not be found, because the slopes overflow there. "
-                        "Give the resource a larger `unit`, or use gentler costs."
-                    )
-                return self._snapped(x, gradient - multipliers, diagonal)
-            best_error = min(best_error, error)
-            x, gradient = self._advance(x, gradient, step, multipliers)
+        hessians = self._hessians(x)
+        if (hessians != 0)[:, ~np.eye(x.shape[1], dtype=bool)].any():
+            multipliers = np.array([np.median(s) if s.size else 0.0 for s in self._free_slopes(x)])
+        else:
+            x, multipliers = self._equalise_slopes(x)
+        last_error = np.inf
+        for _ in range(_MAX_PASSES):
+            if np.abs(multipliers).max() > _HUGE / 2:
+                raise CapbitError(
+                    "the optimum could not be found, because the slopes overflow there. "
+                    "Give the resource a larger `unit`, or use gentler costs."
+                )
+            gradient = self._gradient(x)
+            residual, diagonal = gradient - multipliers, self._curvature(x, gradient)
+            error = self._kkt_error(x, residual, diagonal, multipliers)
+            if error <= _TARGET_ERROR or last_error / 2 <= error <= _ACCEPTABLE_ERROR:
+                return self._snapped(x, residual, diagonal)
+            last_error = error
+            x, multipliers = self._minimise(x, multipliers, residual, diagonal)
         raise CapbitError(
             "the optimum could not be found accurately. This happens with costs that have a kink, "
             "are noisy, or hardly tell two resources apart; a small square term in each helps."
         )
+
+    def _equalise_slopes(self, start: Array) -> tuple[Array, Array]:
+        """For each resource, the common slope at which the amounts add up to its capacity."""
+        from scipy.optimize.elementwise import find_root
+
+        # The nearest allocations so far on each side of capacity, which bracket all later ones.
+        under, over = self.floor.copy(), self.high.copy()
+
+        def excess(multipliers: Array, columns: Indices) -> Array:
+            x = self._amounts_at(multipliers, columns, under, over)
+            above = x.sum(axis=0) - self.capacities[columns]
+            under[:, columns] = np.where(above <= 0, x, under[:, columns])
+            over[:, columns] = np.where(above >= 0, x, over[:, columns])
+            return cast(Array, above)
+
+        multipliers = np.zeros_like(self.capacities)
+        columns = np.array(self.open, dtype=np.intp)
+        if self.open and not self.is_cost:
+            columns = columns[excess(multipliers[columns], columns) > 0]
+        if columns.size:
+            # The start fills capacity, so the common slope lies among the slopes there.
+            slopes = self._free_slopes(start)
+            left, right = np.array([(slopes[j].min(), slopes[j].max()) for j in columns]).T
+            hair = 1e-6 * np.abs([left, right]) + 1e-300
+            bracket = left - hair[0], right + hair[1]
+            multipliers[columns] = find_root(excess, bracket, args=(columns,)).x
+        # Where a slope is flat the two sides never meet, and any mix of them is optimal.
+        spare, span = self.capacities - under.sum(axis=0), (over - under).sum(axis=0)
+        part = np.zeros_like(spare)
+        part[columns] = np.clip(spare / np.maximum(span, 1e-300), 0, 1)[columns]
+        return under + part * (over - under), multipliers
+
+    def _amounts_at(self, slopes: Array, columns: Indices, least: Array, most: Array) -> Array:
+        """Where each agent's curve has these slopes, or the nearer end of its bracket."""
+        from scipy.optimize.elementwise import find_root
+
+        x = least.copy()
+
+        def steeper_by(amounts: Array, rows: Indices, cells: Indices, slope: Array) -> Array:
+            x[rows, cells] = amounts
+            asked, places = np.unique(rows, return_inverse=True)
+            return self._gradient(x, asked)[places, cells] - slope
+
+        left, right = least[:, columns], most[:, columns]
+        cells = np.broadcast_arrays(np.arange(len(x))[:, None], columns, slopes)
+        flat = [np.ravel(part) for part in (left, right, *cells)]
+        found = find_root(steeper_by, flat[:2], args=tuple(flat[2:]), tolerances={"xrtol": 1e-13})
+        end = np.where(found.f_bracket[0] > 0, flat[0], flat[1])
+        return np.where(found.success, found.x, end).reshape(left.shape)
+
+    def _minimise(
+        self, x: Array, multipliers: Array, residual: Array, diagonal: Array
+    ) -> tuple[Array, Array]:
+        """One L-BFGS-B run from `x`, in units that make each curvature 1."""
+        from scipy.optimize import Bounds, minimize
+
+        typical = np.where(multipliers != 0, np.abs(multipliers), np.abs(residual).max(axis=0))
+        natural = typical * len(x) / np.maximum(self.capacities, 1e-300)
+        scale = np.maximum(diagonal, 1e-6 * natural) ** -0.5
+        curved = self.free & (diagonal > 1e-300)
+        loose = curved & ~self._is_held(x, residual, diagonal)
+        give = (scale**2 * np.where(loose.any(axis=0), loose, curved)).sum(axis=0)
+        stiffness = _STIFFNESS / np.where(give > 0, give, np.inf)
+        before, spare = self._values(x), self.capacities - x.sum(axis=0)
+
+        def point(steps: Array) -> Array:
+            return cast(Array, np.clip(x + scale * steps.reshape(x.shape), self.floor, self.high))
+
+        def correction(at: Array) -> Array:
+            shift = stiffness * (spare - (at - x).sum(axis=0))
+            return cast(Array, shift if self.is_cost else np.minimum(shift, -multipliers))
+
+        def lagrangian(steps: Array) -> tuple[float, Array]:
+            at = point(steps)
+            shift = correction(at)
+            penalty = (shift * (shift / 2 + multipliers) / np.maximum(stiffness, 1e-300)).sum()
+            gradient = self._gradient(at)
+            # Over a tiny step, rounding drowns the change in a value but not that in a slope.
+            tiny = (np.abs(at - x) <= 1e-4 * x).all(axis=1) | (np.abs(before) >= _HUGE)
+            by_slopes = ((residual + multipliers + gradient) / 2 * (at - x)).sum(axis=1)
+            rise = np.where(tiny, by_slopes, self._values(at) - before).sum()
+            return rise + penalty, ((gradient - multipliers - shift) * self.free * scale).ravel()
+
+        bounds = Bounds(((self.floor - x) / scale).ravel(), ((self.high - x) / scale).ravel())
+        # Each pass only has to gain two digits, since the next starts from better multipliers.
+        unbalanced = np.minimum(np.abs(residual) * scale, self._gap(x, residual) / scale)
+        options = {"ftol": 0, "gtol": 0.01 * unbalanced.max(), "maxfun": 300}
+        found = minimize(
+            lagrangian,
+            np.zeros(x.size),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=bounds,
+            options=options,
+        )
+        return point(found.x), multipliers + correction(point(found.x))
 
     def _start(self) -> Array:
         """Everyone takes the same part of its range, so that capacity is just filled."""
@@ -101,78 +197,36 @@ class _Problem:
         part = np.clip(spare / np.maximum(width.sum(axis=0), 1e-300), 0, 1)
         return cast(Array, np.minimum(self.low + part * width, self.high))
 
-    def _gradient(self, x: Array) -> Array:
-        rows = np.array([p.gradient(row) for p, row in zip(self.preferences, x.tolist())])
-        return np.where(self.free, np.clip(self.sign * rows, -_HUGE, _HUGE), 0.0)
+    def _values(self, x: Array) -> Array:
+        values = np.array([p.value(row) for p, row in zip(self.preferences, x.tolist())])
+        return np.where(self.free.any(axis=1), np.clip(self.sign * values, -_HUGE, _HUGE), 0.0)
 
-    def _curvature(self, x: Array, gradient: Array) -> tuple[Array, Array]:
-        """Each agent's Hessian, split into a positive diagonal and the rest."""
-        blocks = self.sign * np.array([p.hessian(r) for p, r in zip(self.preferences, x.tolist())])
-        diagonal = np.diagonal(blocks, axis1=1, axis2=2)
-        overflowed = (np.abs(gradient) >= _HUGE) | ~np.isfinite(diagonal)
+    def _gradient(self, x: Array, rows: Indices | None = None) -> Array:
+        rows = np.arange(len(x)) if rows is None else rows
+        points = zip(rows.tolist(), x[rows].tolist())
+        slopes = self.sign * np.array([self.preferences[i].gradient(at) for i, at in points])
+        return np.where(self.free[rows], np.clip(slopes, -_HUGE, _HUGE), 0.0)
+
+    def _free_slopes(self, x: Array) -> list[Array]:
+        return [slopes[free] for slopes, free in zip(self._gradient(x).T, self.free.T)]
+
+    def _hessians(self, x: Array) -> Array:
+        return self.sign * np.array([p.hessian(r) for p, r in zip(self.preferences, x.tolist())])
+
+    def _curvature(self, x: Array, gradient: Array) -> Array:
+        """The Hessians' diagonals, kept finite and above 0."""
+        diagonal = np.diagonal(self._hessians(x), axis1=1, axis2=2)
         # With this curvature, a slope alone would move an amount by its own size.
         natural = np.abs(gradient) / np.maximum(x, 1e-30)
-        diagonal = np.where(overflowed, 2 * natural, np.maximum(diagonal, 1e-8 * natural))
-        sound = self.free & ~overflowed
-        mixed = sound[:, :, None] & sound[:, None, :] & ~np.eye(x.shape[1], dtype=bool)
-        return np.maximum(diagonal, 1e-300), np.where(mixed & np.isfinite(blocks), blocks, 0.0)
-
-    def _newton_step(
-        self, x: Array, gradient: Array, diagonal: Array, coupling: Array
-    ) -> tuple[Array, Array]:
-        """Minimises the quadratic model, one resource at a time, since each has one constraint."""
-        step, multipliers = np.zeros_like(x), np.zeros_like(self.capacities)
-        # Keep a hair off the corner, where the slopes of sqrt(x*y) depend on the way in.
-        floor = self.low + 1e-11 * self.capacities / len(x)
-        least, most = _REACH * np.minimum(floor - x, 0.0), _REACH * (self.high - x)
-        spare = self.capacities - x.sum(axis=0)
-        for _ in range(_MAX_SWEEPS if coupling.any() else 1):
-            before = step.copy()
-            for j in self.open:
-                free = self.free[:, j]
-                slope = gradient[:, j] + (coupling[:, j] * step).sum(axis=1)
-                step[free, j], multipliers[j] = self._share_out(
-                    spare[j], slope[free], diagonal[free, j], least[free, j], most[free, j]
-                )
-            if np.abs(step - before).sum() <= 1e-4 * np.abs(step).sum() + 1e-14 * x.sum():
-                break
-        return step, multipliers
-
-    def _share_out(
-        self, spare: float, slope: Array, curvature: Array, least: Array, most: Array
-    ) -> tuple[Array, float]:
-        """The steps that add up to `spare` and leave slopes equal, and that common slope."""
-
-        def steps(multiplier: float) -> Array:
-            return np.clip((multiplier - slope) / curvature, least, most)
-
-        def excess(multiplier: float) -> float:
-            return float(steps(multiplier).sum() - spare)
-
-        left = float((slope + curvature * least).min())
-        right = float((slope + curvature * most).max()) if self.is_cost else 0.0
-        if excess(right) <= 0:
-            return steps(right), right
-        found = left if excess(left) >= 0 else _root(excess, left, right, rtol=1e-15)
-        return steps(found), found
-
-    def _advance(
-        self, x: Array, gradient: Array, step: Array, multipliers: Array
-    ) -> tuple[Array, Array]:
-        """Takes the whole step, unless that goes well past the lowest point along it."""
-
-        def along(at: Array) -> float:
-            return float(((at - multipliers) * step).sum())
-
-        ahead = self._gradient(x + step)
-        if along(gradient) >= 0 or along(ahead) <= -0.1 * along(gradient):
-            return x + step, ahead
-        length = _root(lambda t: along(self._gradient(x + t * step)), 0.0, 1.0, rtol=0.01)
-        return x + length * step, self._gradient(x + length * step)
+        diagonal = np.where(np.isfinite(diagonal), np.maximum(diagonal, 1e-8 * natural), natural)
+        return cast(Array, np.maximum(diagonal, 1e-300))
 
     def _gap(self, x: Array, residual: Array) -> Array:
         """How far each amount is from the bound that its slope pushes it to."""
         return np.where(residual > 0, x - self.low, self.high - x)
+
+    def _is_held(self, x: Array, residual: Array, diagonal: Array) -> NDArray[np.bool_]:
+        return self._gap(x, residual) * diagonal < np.abs(residual)
 
     def _kkt_error(self, x: Array, residual: Array, diagonal: Array, multipliers: Array) -> float:
         """The worst breach of the optimality conditions, as a relative error in an amount."""
@@ -186,5 +240,5 @@ class _Problem:
 
     def _snapped(self, x: Array, residual: Array, diagonal: Array) -> Array:
         """Closes the last hair between an amount and the bound that holds it."""
-        held = self._gap(x, residual) * diagonal < np.abs(residual)
+        held = self._is_held(x, residual, diagonal)
         return np.where(held, np.where(residual > 0, self.low, self.high), x)

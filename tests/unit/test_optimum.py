@@ -59,6 +59,21 @@ def test_nearly_flat_costs_are_told_apart():
     assert shares(fleet) == pytest.approx([6, 4, 0])
 
 
+def test_nearly_flat_coupled_costs_are_told_apart():
+    fleet = [prefer(f"{slope}*x + 40*y + 0.01*(x^2 + y^2 + x*y)") for slope in (40, 40.03)]
+    assert optimum(fleet, [10, 10]).ravel() == pytest.approx([6, 4.5, 4, 5.5])
+
+
+def test_a_coupled_agent_that_is_alone_on_a_resource_takes_all_of_it():
+    fleet = [prefer("x^2"), prefer("x^2 + y^2 + x*y")]
+    assert optimum(fleet, [9, 2]).ravel() == pytest.approx([5, 0, 4, 2])
+
+
+def test_a_resource_cut_to_nothing_does_not_hold_up_the_other():
+    fleet = [prefer(text, "utility") for text in ("x^0.3*y^0.4", "log(x + 2*y)", "2*log(y)")]
+    assert optimum(fleet, [0, 3])[:, 1] == pytest.approx([0, 1, 2])
+
+
 def test_a_cost_that_overflows_at_an_equal_share_is_solved():
     steep, mild = shares([prefer("exp(x)", high=5000), prefer("x^2", high=5000)], capacity=5000)
     assert math.exp(steep) == pytest.approx(2 * mild)
@@ -127,9 +142,9 @@ def test_a_general_library_solver_agrees_on_coupled_curves(objective, template):
 
 
 def test_an_unfinished_solve_is_an_error_and_not_an_answer(monkeypatch):
-    monkeypatch.setattr(optimum_module, "_MAX_ITERATIONS", 2)
+    monkeypatch.setattr(optimum_module, "_MAX_PASSES", 1)
     with pytest.raises(CapbitError, match="could not be found"):
-        optimum(cameras(6), [32, 20, 25])
+        optimum([prefer("x^2 + y^2 + 1.8*x*y"), prefer("x^4 + 3*y^2")], [10, 8])
 
 
 def test_relative_error_is_the_papers():
