@@ -6,8 +6,9 @@ import logging
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,12 +17,18 @@ import typer
 from capbit.cli.options import AsJson, Brokers, Policy, Seed, connection_of, log_to_stderr
 
 if TYPE_CHECKING:
-    from capbit.lab.run import Observer, Run
+    from capbit.lab.run import Observer, Run, Script
+    from capbit.lab.scenario import Scenario
+    from capbit_control.machine import ControlMachine
 
 ScenarioFile = Annotated[
     Path | None, typer.Argument(metavar="[SCENARIO]", help="By default the paper's 60 cameras.")
 ]
 Rounds = Annotated[int | None, typer.Option(min=1, metavar="N", help="How many rounds to run.")]
+ReportFolder = Annotated[
+    Path | None,
+    typer.Option("--report", metavar="DIR", help="Write the paper's figures for this run there."),
+]
 
 #: A minute's worth, at a pace that a person can follow.
 _DEMO_ROUNDS, _DEMO_ROUND_S = 3_000, 0.02
@@ -33,12 +40,14 @@ def simulate(
     rounds: Rounds = None,
     seed: Seed = None,
     as_json: AsJson = False,
+    report: ReportFolder = None,
 ) -> None:
     """Run a scenario on virtual time, and compare it with the optimum.
 
     \b
-    Example:
+    Examples:
       capbit simulate --policy price --rounds 100
+      capbit simulate --report figures
     """
     from capbit.lab.scenario import load_scenario
     from capbit.lab.simulator import default_rounds, simulation_of
@@ -47,9 +56,7 @@ def simulate(
     log_to_stderr(logging.WARNING)
     rounds = rounds or default_rounds(scenario)
     simulation = simulation_of(scenario)
-    with _progress(rounds) as observer:
-        run = simulation.run(rounds, observer)
-    _show(run, as_json)
+    _conduct(lambda observer: simulation.run(rounds, observer), scenario, rounds, as_json, report)
 
 
 def demo(
@@ -58,6 +65,7 @@ def demo(
     rounds: Rounds = None,
     seed: Seed = None,
     as_json: AsJson = False,
+    report: ReportFolder = None,
     broker: Brokers = None,
     port: Annotated[
         int | None,
@@ -89,9 +97,44 @@ def demo(
     log_to_stderr(logging.WARNING)
     rounds = rounds or max([_DEMO_ROUNDS, *(event.round + 200 for event in scenario.events)])
     given = connection_of(file, None, broker).broker if broker else None
-    with _progress(rounds) as observer:
-        run = run_demo(scenario, rounds, given, port, observer, _say)
+    play = partial(run_demo, scenario, rounds, given, port, say=_say)
+    _conduct(play, scenario, rounds, as_json, report)
+
+
+def _conduct(
+    play: Callable[["Observer"], "Run"],
+    scenario: "Scenario",
+    rounds: int,
+    as_json: bool,
+    report: Path | None,
+) -> None:
+    if report is None:
+        with _progress(rounds) as progress:
+            run = play(progress)
+        _show(run, as_json)
+        return
+
+    from capbit.lab.report.folder import prepare
+    from capbit.lab.report.sampler import Sampler
+
+    def observe(done: int, unit: "ControlMachine", script: "Script") -> None:
+        sampler(done, unit, script)
+        progress(done, unit, script)
+
+    prepare(report)
+    sampler = Sampler(scenario)
+    with _progress(rounds) as progress:
+        run = play(observe)
     _show(run, as_json)
+    if not sampler.trace.rounds:
+        _say("no round was finished, so there is no report")
+        return
+
+    from capbit.lab.report.write import report_run
+
+    sys.stdout.flush()
+    _say("\ndrawing the report")
+    _say(f"wrote {report_run(report, sampler.finish(run), scenario, run.status.warnings)}")
 
 
 def _say(text: str) -> None:

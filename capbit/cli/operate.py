@@ -67,12 +67,17 @@ def watch(
     broker: Brokers = None,
     site: SiteName = None,
     as_json: AsJson = False,
+    record: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Also add each round to this file, for `capbit report`."),
+    ] = None,
 ) -> None:
     """Follow a live site, with a line each second, until Ctrl-C.
 
     \b
-    Example:
+    Examples:
       capbit watch site.toml
+      capbit watch site.toml --record monday.jsonl
     """
     from capbit.console import Console, state_of
     from capbit_common.operator_messages import Status
@@ -83,6 +88,8 @@ def watch(
 
     def show(answer: Status) -> None:
         nonlocal last, heard_at
+        if recorder is not None:
+            recorder.on_status(answer)
         news = [
             h.text
             for h in answer.happenings
@@ -98,13 +105,23 @@ def watch(
         if console.link.ready and now() > heard_at + 5:
             print(console.silence(), file=sys.stderr)
             heard_at = float("inf")
-        console.ask(agents=as_json)
+        console.ask(agents=as_json or (recorder is not None and recorder.wants_agents))
 
     log_to_stderr(logging.WARNING)
     loop = Loop()
     connection = connection_of(file or config, site, broker)
-    with contextlib.closing(Console(loop, connection)) as console:
-        last, heard_at = console.status(agents=as_json), now()
+    with contextlib.ExitStack() as stack:
+        console = Console(loop, connection, totals=record is not None)
+        stack.callback(console.close)
+        last, heard_at = console.status(agents=as_json or record is not None), now()
+        recorder = None
+        if record is not None:
+            from capbit.lab.report.recorder import Recorder
+
+            recorder = Recorder(record, loop, connection)
+            stack.callback(recorder.close)
+            console.on_totals = recorder.on_totals
+            print(f"{'adding' if recorder.resumed else 'recording'} to {record}", file=sys.stderr)
         with loop.signals():
             show(last)
             console.on_status = show
