@@ -1,8 +1,9 @@
 """The shared price of one resource, as a function of its capacity bits and of nothing else.
 
 A clear bit raises the log of the price by a step and a set bit lowers it. The step halves on a
-reversal and doubles after three equal bits. The level is a whole number, so anyone who follows
-the bits arrives at exactly the same price; each signal repeats it for those who missed some.
+reversal and doubles after three equal bits, or grows faster while it is still tiny. The level is
+a whole number, so anyone who follows the bits arrives at exactly the same price; each signal
+repeats it for those who missed some.
 """
 
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ FIRST_STEP = 4 * OCTAVE
 LARGEST_STEP = 8 * OCTAVE
 #: The step near a price that was right before: too small for its overshoot to hurt anyone.
 GENTLE_STEP = OCTAVE // 16
+#: At this step the price is right to about five digits.
+FINE_STEP = OCTAVE >> 16
 
 
 def price_at(level: int) -> float:
@@ -27,12 +30,14 @@ class PriceSearch:
     largest_step: int = LARGEST_STEP
     _bit: bool | None = None
     _run: int = 0
+    #: Reversals in a row at the smallest step.
+    _still: int = 0
     _last_reversal: int = 0
     _pinned: bool = False
 
     @property
     def settled(self) -> bool:
-        return self.step <= OCTAVE >> 16 or self._pinned
+        return self.step <= FINE_STEP or self._pinned
 
     def follow(self, bit: bool) -> None:
         reversal = self._bit is not None and bit != self._bit
@@ -45,8 +50,9 @@ class PriceSearch:
             return
         if reversal:
             self._last_reversal = self.level
+            self._still = self._still + 1 if self.step == 1 else 0
             self.step = max(self.step // 2, 1)
-        elif self._run >= 6 and self.step < GENTLE_STEP // 2:
+        elif self.step < GENTLE_STEP // 2 and self._run >= (3 if self._still >= 3 else 6):
             # The world has changed, and doubling up from one level would take 22 rounds.
             self.step = min(self.step * 32, GENTLE_STEP)
         elif self._run >= 3:

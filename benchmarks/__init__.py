@@ -1,0 +1,1 @@
+"""Measurements of capbit, each beside its reference in the same run."""
