@@ -63,6 +63,8 @@ class Gauge:
             self._use_sum, self._use_rounds = 0.0, 0
             if before is None or value < before[0]:  # the counter was reset
                 return False
+            if now - before[1] > self.meter.stale_s:
+                return False  # the mean over an outage says little about the load now
             value = (value - before[0]) / (now - before[1])
         # A meter runs backwards when a house exports. That is no reason to overload its fuse.
         self.measured = min(max(value * self.meter.scale, 0.0), MAX_AMOUNT)
@@ -71,6 +73,6 @@ class Gauge:
         return True
 
     def left_of(self, capacity: float, now: float) -> float:
-        if not self.is_fresh(now):
-            return min(capacity, self.meter.fallback)
-        return max(capacity - self.unmanaged, 0.0)
+        left = max(capacity - self.unmanaged, 0.0)
+        # Silence is no sign that a load last seen has gone.
+        return left if self.is_fresh(now) else min(left, self.meter.fallback)

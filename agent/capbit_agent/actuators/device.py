@@ -8,12 +8,10 @@ from functools import partial
 from capbit_agent.actuators.actuator import Actuator
 from capbit_agent.actuators.callback import OnGrant, lowest_grant
 from capbit_agent.actuators.command import run_command
-from capbit_agent.actuators.container import ContainerLimit
 from capbit_agent.actuators.driver import Driver, Threaded
 from capbit_agent.actuators.figures import round_down
 from capbit_agent.actuators.governor import Rules
 from capbit_agent.actuators.settings import Settings
-from capbit_agent.actuators.tc import Shaper
 from capbit_agent.actuators.topic import TopicDriver
 from capbit_agent.config import AgentConfig
 from capbit_agent.machine import AgentMachine
@@ -166,9 +164,13 @@ class Actuators:
         if settings.kind == "command":
             apply = partial(run_command, subject, self._config.directory, timeout_s)
         elif settings.kind == "interface":
+            from capbit_agent.actuators.tc import Shaper
+
             brokers = self._config.broker.addresses
             apply = Shaper(subject[0], brokers, timeout_s, replace=settings.replace)
         else:
+            from capbit_agent.actuators.container import ContainerLimit
+
             apply = ContainerLimit(subject[0], settings.unit or "", timeout_s)
         return Threaded(self._loop, lambda values: apply(*values.values()))
 

@@ -1,0 +1,95 @@
+import pytest
+from pytest import approx
+
+from capbit import Agent
+from tests.support.examples import run_example
+from tests.support.live_site import after_rounds, agent_state, control_unit
+from tests.support.waiting import eventually
+
+docker = pytest.importorskip("docker")
+
+IMAGE = "debian:trixie-slim"
+MIB = 2**20
+RESOURCES = {"cpu": {"capacity": "0.8 cores"}, "memory": {"capacity": "256 MiB"}}
+# The kernel's own figures, under cgroup v2 or else v1.
+READ_BACK = (
+    "cd /sys/fs/cgroup; if test -e cpu.max; then cat cpu.max memory.max; "
+    "else cat cpu/cpu.cfs_quota_us cpu/cpu.cfs_period_us memory/memory.limit_in_bytes; fi"
+)
+HOG = "$x = 'a'; $x x= 150 * 2**20; open F, '>/tmp/full'; sleep 1 until -e '/tmp/free'"
+
+
+@pytest.fixture
+def client():
+    try:
+        client = docker.from_env()
+        client.images.get(IMAGE)
+    except docker.errors.DockerException as error:
+        pytest.skip(f"needs Docker and {IMAGE}: {error}")
+    yield client
+    client.close()
+
+
+@pytest.fixture
+def run_container(client):
+    containers = []
+
+    def run(**options):
+        command = ["sleep", "300"]
+        containers.append(
+            client.containers.run(IMAGE, command, network_mode="none", detach=True, **options)
+        )
+        return containers[-1]
+
+    yield run
+    for container in containers:
+        container.remove(force=True)
+
+
+def agent_for(container, broker, name, **keys):
+    actuator = {"container": container.name, "interval": 0}
+    low = {"cpu": "0.1 cores", "memory": "32 MiB"}
+    actuators = dict.fromkeys(RESOURCES, actuator)
+    return Agent(broker=broker.url, name=name, min=low, actuators=actuators, **keys)
+
+
+def limits(container):
+    output = container.exec_run(["sh", "-c", READ_BACK]).output
+    quota, period, size = map(float, output.replace(b"max", b"inf").split())
+    return [quota / period, size / MIB]
+
+
+def test_shares_are_read_back_from_inside_containers(tmp_path, broker, run_container):
+    plain, with_cpus = run_container(), run_container(nano_cpus=10**9, mem_limit="64m")
+    with (
+        control_unit(tmp_path, broker.url, RESOURCES),
+        agent_for(plain, broker, "plain", weight=1),
+        agent_for(with_cpus, broker, "with cpus", weight=3),
+    ):
+        expected = approx([0.2, 64, 0.6, 192], rel=0.02)
+        eventually(lambda: limits(plain) + limits(with_cpus) == expected)
+    assert limits(plain) == limits(with_cpus) == [0.1, 32]
+
+
+def test_memory_in_use_is_held_and_reported_until_it_is_free(tmp_path, broker, run_container):
+    container = run_container()
+    with (
+        control_unit(tmp_path, broker.url, RESOURCES) as unit,
+        agent_for(container, broker, "hog"),
+    ):
+        eventually(lambda: limits(container)[1] > 250)
+        container.exec_run(["perl", "-e", HOG], detach=True)
+        eventually(lambda: container.exec_run("test -e /tmp/full").exit_code == 0)
+        with Agent(broker=broker.url, name="other", weight=3) as other:
+            eventually(lambda: agent_state(unit, "hog") == "actuator failing")
+            eventually(after_rounds(unit, 10))
+            assert 150 < limits(container)[1] <= 256 - other.grant["memory"]
+            assert "perl" in str(container.top())
+            container.exec_run("touch /tmp/free")
+            eventually(lambda: other.grant["memory"] == approx(192, rel=0.02))
+            assert limits(container)[1] < 70
+
+
+def test_the_example_turns_the_shares_round_at_night(client):
+    expected = ([0.75, 0.25], [384, 128], [0.25, 0.75], [128, 384])
+    assert run_example("containers") == [approx(shares, rel=0.04) for shares in expected]

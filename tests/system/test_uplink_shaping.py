@@ -1,0 +1,159 @@
+"""Real traffic through the tc actuator, between network namespaces that touch no other network."""
+
+import contextlib
+import json
+import os
+import secrets
+import shutil
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from pytest import approx
+
+from tests.support.cli import COMMAND
+from tests.support.live_site import write_toml
+from tests.support.mosquitto import MOSQUITTO
+from tests.support.waiting import eventually
+
+HUB, HUB6 = "10.77.0.1", "fd77::1"
+CAPACITY_MBPS = 14
+
+
+class Namespace:
+    def __init__(self, stack):
+        self.name = f"capbit-{secrets.token_hex(4)}"
+        self.prefix = ["ip", "netns", "exec", self.name]
+        self._stack = stack
+        if subprocess.run(["ip", "netns", "add", self.name]).returncode:
+            pytest.skip("needs the right to make network namespaces")
+        stack.callback(subprocess.run, ["ip", "netns", "delete", self.name])
+        self.run("ip link set lo up")
+
+    def attempt(self, command, *more):
+        words = [*self.prefix, *command.split(), *more]
+        return subprocess.run(words, capture_output=True, text=True, timeout=60)
+
+    def run(self, command, *more):
+        result = self.attempt(command, *more)
+        assert result.returncode == 0, result.stdout + result.stderr
+        return result.stdout
+
+    def serve(self, port, *command):
+        process = subprocess.Popen([*self.prefix, *command], stdout=subprocess.DEVNULL)
+        self._stack.callback(process.wait)
+        self._stack.callback(process.kill)
+        eventually(lambda: self.run(f"ss -Hltn sport {port}"))
+
+    def limit_mbps(self):
+        rate = self.run("tc class show dev eth0").partition(" rate ")[2].partition("bit")[0] or "0"
+        return float(rate.replace("K", "e3").replace("M", "e6")) / 1e6
+
+
+@pytest.fixture
+def network(tmp_path):
+    """A hub with a broker, and a function that plugs a camera into it."""
+    if os.geteuid() != 0 or not all(map(shutil.which, ("ip", "tc", "ss", "iperf3"))):
+        pytest.skip("needs root, iproute2 and iperf3")
+    with contextlib.ExitStack() as stack:
+        hub = Namespace(stack)
+        hub.run("ip link add switch type bridge")
+        hub.run(f"ip address add {HUB}/24 dev switch")
+        hub.run(f"ip address add {HUB6}/64 dev switch nodad")
+        hub.run("ip link set switch up")
+        conf = tmp_path / "mosquitto.conf"
+        conf.write_text(
+            "log_dest none\nlistener 1883\nallow_anonymous true\nset_tcp_nodelay true\n"
+        )
+        hub.serve(1883, MOSQUITTO, "-c", conf)
+
+        def plug_in(number):
+            camera = Namespace(stack)
+            camera.address, camera.port = f"10.77.0.{10 + number}", 5201 + number
+            hub.run(f"ip link add port{number} type veth peer name eth0 netns {camera.name}")
+            hub.run(f"ip link set port{number} master switch up")
+            camera.run(f"ip address add {camera.address}/24 dev eth0")
+            camera.run(f"ip address add fd77::{10 + number}/64 dev eth0 nodad")
+            camera.run("ip link set eth0 up")
+            hub.serve(camera.port, "iperf3", "-s", "-p", str(camera.port))
+            return camera
+
+        yield hub, plug_in
+
+
+@pytest.fixture
+def control(tmp_path, network, start):
+    resources = {"uplink": {"capacity": f"{CAPACITY_MBPS} Mbps"}}
+    keys = {"policy": "price", "round": "50 ms", "lease": "3 s", "deadline": "750 ms"}
+    file = write_toml(tmp_path / "site.toml", broker=HUB, resources=resources, **keys)
+    return start("control", file, prefix=network[0].prefix)
+
+
+def camera_file(folder, name, broker=HUB, replace=False, **keys):
+    actuators = {"uplink": {"interface": "eth0", "replace": replace, "timeout": "3 s"}}
+    return write_toml(
+        folder / f"{name}.toml", name=name, broker=broker, actuators=actuators, **keys
+    )
+
+
+def throughputs_mbps(cameras):
+    """As the receiver counts them, with all sending at once."""
+
+    def push(camera):
+        report = json.loads(camera.run(f"iperf3 -c {HUB} -p {camera.port} -t 4 -O 1 -l 8K -J"))
+        return report["end"]["sum_received"]["bits_per_second"] / 1e6
+
+    with ThreadPoolExecutor(len(cameras)) as pool:
+        return list(pool.map(push, cameras))
+
+
+def test_cameras_get_their_shares_follow_motion_and_fall_to_min_when_cut_off(
+    tmp_path, network, control, start
+):
+    hub, plug_in = network
+    cameras = [plug_in(number) for number in range(3)]
+    for number, camera in enumerate(cameras):
+        triggers = [{"topic": f"motion/{number}", "payload": "ON", "weight": 8}]
+        keys = {"weight": 2**number, "min": {"uplink": "1 Mbps"}, "triggers": triggers}
+        start("agent", camera_file(tmp_path, f"cam-{number}", **keys), prefix=camera.prefix)
+
+    def expect(*shares):
+        def limits():
+            return [camera.limit_mbps() for camera in cameras]
+
+        eventually(lambda: limits() == approx(shares, rel=0.015), 60, describe=limits)
+        measured = throughputs_mbps(cameras)
+        print(f"shares {shares}, measured {[round(mbps, 2) for mbps in measured]}")
+        assert measured == approx(shares, rel=0.1)
+        assert sum(measured) <= CAPACITY_MBPS
+
+    expect(2, 4, 8)
+    hub.run(f"mosquitto_pub -h {HUB} -t motion/0 -m ON")
+    expect(8, 2, 4)
+    hub.run(f"ip rule add to {cameras[0].address} ipproto tcp sport 1883 blackhole")
+    expect(1, 13 / 3, 26 / 3)
+
+
+@pytest.mark.parametrize("broker", [HUB, f"mqtt://[{HUB6}]", "unresolved.invalid"])
+def test_at_a_grant_of_zero_only_the_way_to_the_broker_is_open(tmp_path, network, broker):
+    camera = network[1](0)
+    file = camera_file(tmp_path, "cam", broker=[f"{HUB}:1884", broker])
+    for _ in range(2):  # the second run finds the qdisc of the first
+        camera.run("", *COMMAND, "agent", file, "--release")
+    camera.run("ip neighbour flush all")
+    (payload := tmp_path / "payload").write_bytes(bytes(2_000_000))
+    host = HUB if broker == HUB else HUB6
+    camera.run(f"mosquitto_pub -h {host} -q 1 -t large -f {payload}")
+    blocked = camera.attempt(f"iperf3 -c {host} -p {camera.port} -t 1 --connect-timeout 1000")
+    assert "timed out" in blocked.stderr
+
+
+def test_a_qdisc_that_another_made_is_replaced_only_when_told(tmp_path, network):
+    camera = network[1](0)
+    camera.run("tc qdisc add dev eth0 root tbf rate 1mbit burst 5k latency 50ms")
+    refused = camera.attempt("", *COMMAND, "agent", camera_file(tmp_path, "cam"), "--release")
+    assert refused.returncode == 1 and "set replace = true" in refused.stderr
+    assert "tbf" in camera.run("tc qdisc show dev eth0")
+    file = camera_file(tmp_path, "cam", replace=True, min={"uplink": "3 Mbps"})
+    camera.run("", *COMMAND, "agent", file, "--release")
+    assert camera.limit_mbps() == 3
