@@ -211,7 +211,10 @@ class _Problem:
         return [slopes[free] for slopes, free in zip(self._gradient(x).T, self.free.T)]
 
     def _hessians(self, x: Array) -> Array:
-        return self.sign * np.array([p.hessian(r) for p, r in zip(self.preferences, x.tolist())])
+        return cast(
+            Array,
+            self.sign * np.array([p.hessian(r) for p, r in zip(self.preferences, x.tolist())]),
+        )
 
     def _curvature(self, x: Array, gradient: Array) -> Array:
         """The Hessians' diagonals, kept finite and above 0."""

@@ -39,7 +39,7 @@ def differences_from_paper(scenario: Scenario, rounds: int) -> list[str]:
     )
     differences = {
         "policy": site.policy != "aimd" or site.window is not None,
-        "resources or constants": site.resources != load_scenario(paper_table(1)).site.resources,
+        "resources": site.resources != load_scenario(paper_table(1)).site.resources,
         "agents": len(agents) != _PAPER_CAMERAS or not are_cameras or bool(site.caps),
         "length": rounds != _PAPER_ROUNDS,
         "events": bool(scenario.events),

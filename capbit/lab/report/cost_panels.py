@@ -103,7 +103,9 @@ class CostPanels:
                 bars = (left + right) / 2, counts.astype(float)
                 series = Series(_LABELS[kind], *bars, _COLOURS[kind], "bars", (left, right))
                 x_label = f"absolute error, {panels.symbols[j]}".rstrip(", ")
-                charts.append(Chart(f"({ascii_lowercase[j]}) {name}", "agents", [series], x_label))
+                charts.append(
+                    Chart(f"({ascii_lowercase[j]}) {name}, {kind}s", "agents", [series], x_label)
+                )
         caption = "How many agents end at each distance from their optimum."
         title = f"Figure 5. Absolute errors at round {last.round:,}"
         return Panel("5-error-histograms", title, caption, charts)

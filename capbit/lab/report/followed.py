@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 
-_SMALL_FLEET = 6
+SMALL_FLEET = 6
 _PER_RESOURCE = 3
 
 
@@ -10,7 +10,7 @@ def choose_followed(uses: Mapping[str, Collection[int]], before: Sequence[str]) 
     """All of a small fleet, or some users of each resource. Those followed `before` stay."""
     followed = [name for name in before if name in uses]
     others = sorted(uses.keys() - followed)
-    if len(uses) <= _SMALL_FLEET:
+    if len(uses) <= SMALL_FLEET:
         return followed + others
     for resource in sorted({j for used in uses.values() for j in used}):
         missing = _PER_RESOURCE - sum(resource in uses[name] for name in followed)

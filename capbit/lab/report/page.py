@@ -43,7 +43,7 @@ def page(
     pictures: Sequence[tuple[Panel, bytes]],
 ) -> str:
     figures = [_figure(panel, png) for panel, png in pictures]
-    facts = [f"policy {trace.policy}", _counted(trace.rounds, "round")]
+    facts = [f"{trace.policy} policy", _counted(trace.rounds, "round")]
     facts += [_counted(len(trace.uses), "agent")] * bool(trace.uses)
     body = [
         f"<h1>Site {escape(trace.site)}</h1>",

@@ -15,6 +15,7 @@ from capbit.lab.report.charts import (
     Series,
     Style,
 )
+from capbit.lab.report.followed import SMALL_FLEET
 from capbit.lab.report.trace import BIT, CAPACITY, DEMAND, GRANTED, RECENT_ROUNDS, Array, Trace
 from capbit_common.units import real_unit
 
@@ -28,7 +29,8 @@ class Panels:
         #: Amounts are drawn in real units: GB, not 10 GB.
         self.multiples, self.symbols = zip(*map(real_unit, trace.units))
         self.rounds = np.array([snapshot.round for snapshot in trace.snapshots], dtype=float)
-        self.colours = {name: PALETTE[n % len(PALETTE)] for n, name in enumerate(trace.demands)}
+        named = sorted(trace.uses if len(trace.uses) <= SMALL_FLEET else trace.demands)
+        self.colours = {name: PALETTE[n % len(PALETTE)] for n, name in enumerate(named)}
         self._rows = [{name: row for row, name in enumerate(s.names)} for s in trace.snapshots]
         self._ends = np.array([span.last_round for span in trace.spans], dtype=float)
         self._counts = np.array([span.count for span in trace.spans])
@@ -109,7 +111,7 @@ class Panels:
         is_sampled = any(len(trace.grants[n]) != len(trace.demands[n]) for n in trace.grants)
 
         def series(j: int) -> Iterable[Series]:
-            for name in self.followed(j):
+            for name in filter(trace.demands.__contains__, self.followed(j)):
                 for kind, tracks in (("demand", trace.demands), ("grant", trace.grants)):
                     points = [(k, x[j] * self.multiples[j]) for k, x in tracks[name] if k > since]
                     x, y = np.array(points, dtype=float).reshape(-1, 2).T

@@ -61,7 +61,8 @@ class Recorder:
                 write(NoteLine(happening.round, happening.text))
         if status.agents and self.wants_agents:
             # Shares are most of the file, and a long recording needs them less often.
-            self._shares_due_at = now() + min((now() - self._started_at) / 100, _LONGEST_GAP_S)
+            gap_s = min((now() - self._started_at) / 100, _LONGEST_GAP_S)
+            self._shares_due_at = now() + (0 if status.phase == "recovering" else gap_s)
             shares = {
                 a.name: Share(a.uses, _short(a.grant), _short(a.average)) for a in status.agents
             }

@@ -34,9 +34,10 @@ def report_run(folder: Path, trace: Trace, scenario: Scenario, warnings: Sequenc
         )
     scope = "This is the paper's scenario, with other random cameras."
     if differences := differences_from_paper(scenario, trace.rounds):
+        listed = " and ".join(filter(None, (", ".join(differences[:-1]), differences[-1])))
         scope = (
             "The paper ran aimd on 60 cameras for 30,000 rounds. This run differs in its "
-            f"{', '.join(differences)}, so a miss here does not count against the paper."
+            f"{listed}, so a miss here does not count against the paper."
         )
     return _write(folder, trace, comparison, remarks, scope, is_paper=not differences)
 

@@ -1,0 +1,85 @@
+import csv
+import json
+import re
+import signal
+
+import pytest
+
+from tests.support.cli import capbit
+from tests.support.live_site import write_toml
+from tests.support.scenarios import weighted
+from tests.support.waiting import eventually
+
+WITHOUT_COSTS = {"overview", "3a", "3b", "6a", "6b", "6c"}
+EVERY_PANEL = WITHOUT_COSTS | {"3c", "4a", "4b", "4c", "5"}
+
+
+def panels(folder, kind="png"):
+    return {path.stem.split("-")[0] for path in folder.glob(f"*.{kind}")}
+
+
+def column(path, name):
+    with path.open(encoding="utf-8") as file:
+        return [row[name] for row in csv.DictReader(file)]
+
+
+def test_simulate_writes_every_panel_and_a_page_that_stands_alone(tmp_path):
+    scenario = write_toml(tmp_path / "site.toml", **weighted(1, 3, policy="price"))
+    result = capbit("simulate", scenario, "--json", "--report", out := tmp_path / "new" / "out")
+    assert json.loads(result.stdout)["rounds"] == 200
+    assert panels(out) == EVERY_PANEL == panels(out, "csv") - {"claims", "shares"}
+    assert list(map(float, column(out / "shares.csv", "optimum"))) == pytest.approx([25, 75])
+    links = re.findall(r'(?:src|href)="([^",]*)', (out / "index.html").read_text("utf-8"))
+    assert links == ["data:image/png;base64"] * len(EVERY_PANEL)
+
+
+def test_a_folder_that_will_not_do_is_refused_before_the_run(tmp_path):
+    (taken := tmp_path / "taken").write_text("mine")
+    result = capbit("simulate", "--rounds", 10**9, "--report", taken)
+    assert (result.returncode, taken.read_text()) == (2, "mine")
+    assert "it is a file" in result.stderr
+
+
+def test_ctrl_c_in_the_demo_still_gives_a_report(tmp_path, start):
+    scenario = write_toml(tmp_path / "site.toml", **weighted(1, 3))
+    demo = start("demo", scenario, "--rounds", 10**9, "--report", out := tmp_path / "out")
+    demo.wait_for("] round ", 90)
+    demo.process.send_signal(signal.SIGINT)
+    assert demo.process.wait(120) == 0, demo.log()
+    assert panels(out) == EVERY_PANEL
+    assert column(out / "shares.csv", "agent") == ["a0", "a1"]
+
+
+def test_a_recording_outlasts_a_restart_and_is_drawn_without_costs(tmp_path, broker, start):
+    where = {"site": "city", "broker": broker.url}
+    resources = {"link": {"capacity": "40 Mbps", "unit": "10 Mbps"}}
+    keys = {"policy": "price", "round": "50 ms", "lease": "2 s", "resources": resources}
+    site = write_toml(tmp_path / "site.toml", **where, **keys)
+    control = start("control", site)
+    for name, weight in (("door", 1), ("yard", 3)):
+        start("agent", write_toml(tmp_path / f"{name}.toml", **where, name=name, weight=weight))
+    eventually(lambda: "2 of 2" in capbit("status", site).stdout)
+    watch = start("watch", site, "--record", file := tmp_path / "monday.jsonl")
+    watch.wait_for("recording to")
+
+    def has_settled(epochs):
+        parts = file.read_text().split('"type":"site"')
+        lines = [json.loads(line) for line in parts[-1].split("\n")[1:-1]]
+        shares = [line["agents"] for line in lines if line["type"] == "shares"]
+        grants = [agent["grant"][0] for agent in shares[-1].values()] if shares else []
+        has_all = {"round", "demand"} <= {line["type"] for line in lines}
+        return len(parts) > epochs and has_all and grants == pytest.approx([1, 3], rel=0.01)
+
+    eventually(lambda: has_settled(1), describe=watch.log)
+    control.kill()
+    start("control", site)
+    eventually(lambda: has_settled(2), describe=watch.log)
+    assert watch.stop() == 0
+
+    assert capbit("report", file, cwd=tmp_path).returncode == 0
+    assert panels(out := tmp_path / "monday-report") == WITHOUT_COSTS
+    assert "the control unit restarted" in (out / "index.html").read_text("utf-8")
+    assert set(column(out / "3b-last-shares.csv", "series")) >= {"door demand", "yard demand"}
+    assert list(map(float, column(out / "shares.csv", "grant"))) == pytest.approx(
+        [10, 30], rel=0.05
+    )
