@@ -6,6 +6,7 @@ The meter is exact and devices follow at once, so a real site does no better tha
 """
 
 import argparse
+import logging
 from collections.abc import Iterator
 from statistics import fmean
 
@@ -20,7 +21,6 @@ from capbit_control.roster import Roster
 CAPACITY = 100.0
 #: Load that no agent manages, switched on for the last third of a run.
 SURGE = 30.0
-SEEDS = range(5)
 
 
 def loads(policy: str, agents: int, seed: int, phase_readings: int) -> Iterator[float]:
@@ -49,7 +49,8 @@ def loads(policy: str, agents: int, seed: int, phase_readings: int) -> Iterator[
 
 
 def measure(policy: str, agents: int, phase_readings: int) -> list[str]:
-    runs = [list(loads(policy, agents, seed, phase_readings)) for seed in SEEDS]
+    seeds = range(3 if policy == "aimd" else 1)  # the others flip no coins
+    runs = [list(loads(policy, agents, seed, phase_readings)) for seed in seeds]
     starting = [load for run in runs for load in run[:phase_readings]]
     steady = [load for run in runs for load in run[phase_readings : 2 * phase_readings]]
     overloaded = max(
@@ -68,10 +69,11 @@ def measure(policy: str, agents: int, phase_readings: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Measure the overshoot of a meter-only site.")
-    parser.add_argument("--readings", type=int, default=2000, help="in each of the three phases")
+    parser.add_argument("--readings", type=int, default=1000, help="in each of the three phases")
     readings = parser.parse_args().readings
+    logging.disable()  # a large fleet warns of clipping, once for each agent
     header = ["policy", "agents", "start peak", "steady peak", "readings over", "use", "to recover"]
-    rows = [measure(p, n, readings) for p in ("aimd", "daimd", "price") for n in (3, 10, 60)]
+    rows = [measure(p, n, readings) for p in ("aimd", "daimd", "price") for n in (3, 10, 30)]
     print_table([header, *rows])
 
 
