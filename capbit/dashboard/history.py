@@ -38,7 +38,7 @@ class Timeline:
         self._lock = threading.Lock()
 
     def add(self, at: float, figures: Sequence[float]) -> None:
-        row = np.array([at, *figures])
+        row = np.array([at, *figures], dtype=float)
         with self._lock:
             for span_s, points in self._points.items():
                 slot = int(at * _POINTS / span_s)

@@ -11,7 +11,7 @@ import numpy as np
 from capbit.dashboard.distance import compared
 from capbit.dashboard.follower import Follower, Seen
 from capbit.dashboard.history import SPANS_S, Floats
-from capbit_common.limits import MAX_AGENTS
+from capbit_common.limits import MAX_AGENTS, MAX_NAME_LENGTH
 from capbit_common.operator_messages import AgentState
 from capbit_common.units import Amount, format_amount, real_unit
 
@@ -141,11 +141,11 @@ def _bars(seen: Seen, j: int) -> list[Json]:
 @lru_cache(maxsize=MAX_AGENTS)
 def _natural(name: str) -> str:
     """Sorts cam-9 before cam-10."""
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(12), name[:64].casefold())
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(12), name.casefold())
 
 
 def _name_ranks(seen: Seen) -> Floats:
-    keys = [_natural(name) for name in seen.snapshot.names]
+    keys = [_natural(name[:MAX_NAME_LENGTH]) for name in seen.snapshot.names]
     ranks = np.empty(len(keys))
     ranks[sorted(range(len(keys)), key=keys.__getitem__)] = np.arange(len(keys))
     return ranks

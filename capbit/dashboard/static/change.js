@@ -30,7 +30,7 @@ export function askForCapacity(chosen) {
   resource = chosen;
   setText(find("h2", dialog), `Capacity of ${resource.name}`);
   const metered = resource.meter ? " Give the whole capacity, before any metered load." : "";
-  setText(find("p", dialog), `There is ${resource.capacity} to share now. The grants follow at once.${metered}`);
+  setText(find("p", dialog), `There is ${resource.capacity} to share now.${metered}`);
   amount.value = "";
   amount.placeholder = resource.capacity;
   notice.hidden = true;

@@ -9,28 +9,23 @@ const plotly = new Promise((resolve) => {
 });
 
 const TICK_STEPS_S = [5, 10, 20, 30, 60, 120, 300, 1200];
-const STYLES = {
-  granted: { line: { width: 1.6 }, fill: "tozeroy" },
-  demand: { line: { width: 1.3 } },
-  capacity: { line: { width: 1.4, dash: "5px,4px", shape: "hv" } },
-  average: { line: { width: 2 } },
-  optimum: { line: { width: 1.4, dash: "5px,4px" } },
+const STROKES = {
+  granted: { width: 1.6 },
+  demand: { width: 1.3 },
+  capacity: { width: 1.4, dash: "5px,4px", shape: "hv" },
+  average: { width: 2 },
+  optimum: { width: 1.4, dash: "5px,4px" },
 };
 
 export const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 
+// The traces for one kind of figure. A symbol is safe here: the server has parsed it as a unit.
 export function line(kind, x, y, symbol) {
   const ink = colour(kind);
-  const style = STYLES[kind];
-  return {
-    name: kind,
-    x,
-    y,
-    mode: "lines",
-    line: { color: ink, ...style.line },
-    hovertemplate: `%{y:.3~r} ${symbol}`,
-    ...(style.fill && { ...filled(x, y), fillcolor: `${ink}2e` }),
-  };
+  const hovertemplate = `%{y:.3~r} ${symbol}`;
+  const stroke = { name: kind, x, y, mode: "lines", line: { color: ink, ...STROKES[kind] }, hovertemplate };
+  const area = { ...filled(x, y), mode: "none", fillcolor: `${ink}2e`, hoverinfo: "skip" };
+  return kind === "granted" ? [area, stroke] : [stroke];
 }
 
 // A fill would bridge a gap, so it drops to nothing at both edges.
@@ -115,10 +110,11 @@ async function paint(element) {
     width: element.clientWidth,
     height: element.clientHeight,
     margin: { l: 44, r: 14, t: 8, b: 22 },
-    paper_bgcolor: "rgba(0,0,0,0)",
-    plot_bgcolor: "rgba(0,0,0,0)",
+    paper_bgcolor: colour("card"),
+    plot_bgcolor: colour("card"),
     font: { family: getComputedStyle(element).fontFamily, size: 11, color: colour("quiet") },
     showlegend: false,
+    hoversubplots: "axis",
     dragmode: false,
     hovermode: "x unified",
     hoverlabel: { bgcolor: colour("card"), bordercolor: colour("line"), font: { color: colour("ink") } },

@@ -30,7 +30,7 @@ export function showResources(view, openAgent) {
     const chart = find(".chart", card);
     chart.ariaLabel = `Demand, grants and capacity of ${resource.name} over time`;
     const { lines, symbol } = resource;
-    const traces = ["demand", "granted", "capacity"].map((kind) => line(kind, view.times, lines[kind], symbol));
+    const traces = ["demand", "granted", "capacity"].flatMap((kind) => line(kind, view.times, lines[kind], symbol));
     draw(chart, [...traces, bitStrip(view.times, lines.bit)], { spanS: view.span_s, symbol });
     showBars(card);
   });
@@ -66,7 +66,7 @@ function showBars(card) {
     element.className = `${STATES[bar.state]?.tone ?? ""} ${bar.best === null ? "" : "compared"}`;
     element.style.setProperty("--grant", `${(100 * bar.grant) / top}%`);
     element.style.setProperty("--best", `${(100 * bar.best) / top}%`);
-    setText(element.firstChild, few ? bar.name : "");
+    setText(element.firstChild, few ? `${bar.name}\n${bar.text}` : "");
   });
   showCaption(card);
 }

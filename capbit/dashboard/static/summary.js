@@ -9,6 +9,7 @@ const OUTAGES = {
   "control unit": ["No control unit", "The control unit is not answering."],
   dashboard: ["No dashboard", "The dashboard cannot be reached."],
 };
+const FALLING_BACK = "Unless it is back within a lease, every agent falls to its min.";
 const PHASES = {
   resting: "The shares have settled, so rounds have slowed down.",
   recovering: "The control unit has just started, and raises no grant until it knows what is held.",
@@ -28,7 +29,9 @@ export function showHealth(view) {
   if (!outage) return;
   banner.className = `notice ${tone}`;
   setText(find("b", banner), OUTAGES[outage.of][1]);
-  setText(find("span", banner), `${capital(outage.cause)}.`);
+  // Advice on names and logins would mislead where the control unit has answered before.
+  const wasThere = outage.of === "control unit" && view.resources;
+  setText(find("span", banner), wasThere ? FALLING_BACK : `${capital(outage.cause)}.`);
   setText(find("i", banner), view.resources ? `The figures below are ${duration(view.age_s)} old.` : "");
 }
 

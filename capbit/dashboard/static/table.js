@@ -34,6 +34,7 @@ export function showTable({ table, resources, phase }, wish) {
   const range = `${whole(table.first + 1)}–${whole(table.first + table.rows.length)} of ${whole(table.found)}`;
   const nobody = wish.search ? "No agent matches." : "No agent has joined. Start one with: capbit agent";
   setText(find("#found"), table.found ? `${range} · choose one for its history` : nobody);
+  find("#next").parentElement.hidden = table.pages === 1;
   // Not `disabled`, which would drop the keyboard's focus on the last page.
   find("#previous").ariaDisabled = table.page === 0;
   find("#next").ariaDisabled = table.page === table.pages - 1;

@@ -1,0 +1,54 @@
+groups:
+  - name: capbit
+    rules:
+      - alert: CapbitDashboardDown
+        expr: up{job="capbit"} == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "The dashboard at {{ $labels.instance }} is down, so no other alert can fire."
+
+      - alert: CapbitBrokerDown
+        expr: capbit_broker_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The broker of {{ $labels.site }} cannot be reached."
+
+      - alert: CapbitControlUnitDown
+        expr: capbit_control_up == 0 and capbit_broker_up == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The control unit of {{ $labels.site }} does not answer, so agents fall to their min."
+
+      # A meter-only site reports its measured load here, which is meant to cross the capacity.
+      - alert: CapbitOverCapacity
+        expr: >
+          capbit_resource_granted > 1.001 * capbit_resource_capacity
+          unless on (instance, site) capbit_site_info{phase="meter only"}
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "Grants of {{ $labels.resource }} at {{ $labels.site }} exceed its capacity; check the agents' mins."
+
+      - alert: CapbitAgentsInTrouble
+        expr: capbit_agents{state=~"lease expired|actuator failing|cost failing"} > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value }} of the agents at {{ $labels.site }}: {{ $labels.state }}."
+
+      - alert: CapbitAgentsLate
+        expr: capbit_agents{state="late"} > ignoring (state) 0.1 * sum without (state) (capbit_agents)
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Over a tenth of the agents at {{ $labels.site }} miss rounds; check the network."
+
+      - alert: CapbitMeterStale
+        expr: capbit_meter_stale == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "The meter of {{ $labels.resource }} at {{ $labels.site }} is silent."

@@ -1,0 +1,104 @@
+"""Sites for a dashboard to follow, and a plain HTTP client for it."""
+
+import contextlib
+import http.client
+import json
+import re
+import threading
+from urllib.parse import urlsplit
+
+from capbit.lab.lockstep import Lockstep
+from capbit.lab.scenario import load_scenario
+from capbit_common.config import load_connection
+from capbit_common.link import Link
+from capbit_common.loop import Loop
+from capbit_common.operator_messages import Query
+from capbit_common.topics import Topics
+from capbit_common.wire import Decoder, encode
+from capbit_control.roster import Roster, RosterFile
+from capbit_control.status import status_pages
+from tests.support.waiting import eventually
+
+TOKEN = "a-token-for-the-tests"
+SITE = """
+policy = "price"
+round = "10 ms"
+lease = "3 s"
+[resources.storage]
+capacity = "120 GB"
+unit = "10 GB"
+"""
+
+
+class Dashboard:
+    """The dashboard whose link a running command prints."""
+
+    def __init__(self, service):
+        self.service = service
+        printed = eventually(
+            lambda: re.search(r"live page.*: (http\S+)\n", service.log()), 60, service.log
+        )
+        self.link = printed[1]
+        self.url, _, self.token = self.link.partition("#token=")
+        self.port = urlsplit(self.url).port
+
+    def request(self, path, body=None, **headers):
+        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", self.port, 60)) as server:
+            server.request("GET" if body is None else "POST", path, body, headers)
+            response = server.getresponse()
+            response.text = response.read().decode()
+        return response
+
+    def json(self, path):
+        return json.loads(self.request(path).text)
+
+    def grants(self, resource="storage"):
+        agents = self.json("/api/state").get("agents", {})
+        return {name: round(agent["grant"][resource], 1) for name, agent in agents.items()}
+
+    def wait_for_grants(self, expected):
+        eventually(lambda: self.grants() == expected, describe=self.grants)
+
+
+class Shop:
+    """A control unit and three agents with weights 1, 2 and 3, each a process."""
+
+    def __init__(self, start, broker, folder):
+        self._start, self._broker, self._file = start, broker, folder / "site.toml"
+        self._file.write_text(SITE)
+        RosterFile(folder / "site.roster.json").save(Roster(site="city"))
+        self.start_control()
+        self.agents = {
+            name: start("agent", "--name", name, "--broker", broker.url, env={"CAPBIT_WEIGHT": w})
+            for name, w in (("door", "1"), ("till", "2"), ("yard", "3"))
+        }
+
+    def start_control(self):
+        self.control = self._start("control", self._file, "--broker", self._broker.url)
+
+
+def start_dashboard(start, broker, *arguments, **env):
+    return Dashboard(start("dashboard", "--broker", broker.url, "--port", 0, *arguments, env=env))
+
+
+@contextlib.contextmanager
+def simulated_site(broker, table, edit=lambda status: status):
+    """Real state machines in one thread, too many for processes, answering over a real broker."""
+    site, loop, topics = Lockstep(load_scenario(table)), Loop(), Topics("city")
+
+    def answer(_topic, payload, _retained):
+        site.step()
+        link.publish(topics.totals, encode(site.unit.history.last))
+        for page in status_pages(site.unit, Decoder(Query)(payload), site.now):
+            link.publish(topics.status, encode(edit(page)))
+
+    link = Link(loop, load_connection({"broker": broker.url}).broker, [topics.query], answer)
+    thread = threading.Thread(target=loop.run)
+    thread.start()
+    try:
+        yield site
+    finally:
+        loop.stop()
+        thread.join()
+        link.close()
+        loop.close()
