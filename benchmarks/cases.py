@@ -53,7 +53,9 @@ def nearly_flat(count: int, seed: int = 0, **keys: Any) -> Table:
     rng = Random(seed)
     return fleet(
         count,
-        lambda _name: " + ".join(f"40*{x} + {rng.uniform(0.01, 0.03):.4f}*{x}^2" for x in RESOURCES),
+        lambda _name: " + ".join(
+            f"40*{x} + {rng.uniform(0.01, 0.03):.4f}*{x}^2" for x in RESOURCES
+        ),
         **keys,
     )
 
@@ -79,6 +81,16 @@ def changes(count: int, at: int) -> Iterator[tuple[str, Table]]:
         yield kind, cameras(count, policy="price", events=[{"round": at, **e} for e in events])
 
 
+def motion(count: int, weight: float, at: int) -> Table:
+    """Equal agents on one link, until the first one's weight goes up."""
+    return {
+        "policy": "price",
+        "resources": {"link": {"capacity": 100}},
+        "agents": [{"name": f"a{number}"} for number in range(count)],
+        "events": [{"round": at, "agent": "a0", "weight": weight}],
+    }
+
+
 def follow_grants(table: Table, rounds: int, start: int = 0) -> tuple[Array, Array]:
     """The real grants after each signal from `start` on, and the optimum at the end."""
     simulation = Lockstep(load_scenario(table))
@@ -88,7 +100,9 @@ def follow_grants(table: Table, rounds: int, start: int = 0) -> tuple[Array, Arr
         if done > start:
             grants.append([simulation.agents[p.name].grant for p in simulation.script.cast])
     unit = simulation.unit
-    return np.array(grants), best_shares(unit.site, simulation.script.cast, unit.capacities.nominal)[1]
+    return np.array(grants), best_shares(
+        unit.site, simulation.script.cast, unit.capacities.nominal
+    )[1]
 
 
 def errors(grants: Array, best: Array) -> Array:

@@ -79,6 +79,8 @@ class Needs:
             self.low,
             self.high,
         )
+        if terms.policy == "price":
+            self.preference.require_one_response()
 
     def round_down(self, amounts: Sequence[float]) -> tuple[float, ...]:
         """The nearest figures that the device can take and a report can carry."""

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from capbit.cli import experiments, operate, services
+from capbit.cli import dashboard, experiments, fleet, operate, report, secure, services
 from capbit_common.errors import CapbitError, ConfigError
 
 app = typer.Typer(
@@ -21,9 +21,15 @@ for _command in (
     experiments.simulate,
     services.control,
     services.agent,
+    fleet.fleet,
     operate.check,
     operate.status,
     operate.watch,
+    dashboard.dashboard,
+    report.report,
+    secure.init,
+    secure.enroll,
+    secure.revoke,
 ):
     app.command()(_command)
 app.command("set")(operate.set_)

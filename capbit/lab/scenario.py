@@ -5,8 +5,6 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
-from capbit_control.terms import initial_terms
-
 from capbit.lab.fleet_csv import read_fleet
 from capbit.lab.paper import paper_table
 from capbit_agent.config import CHANGE_KEYS, PROFILE_KEYS, read_change, read_profile, read_seed
@@ -24,6 +22,7 @@ from capbit_control.config import (
     read_site,
 )
 from capbit_control.site import Site
+from capbit_control.terms import initial_terms
 
 _EVENT_KEYS = ("round", "capacity", "agent", "leave", "join", *CHANGE_KEYS)
 #: What only the event that brings a new agent may say.
@@ -97,7 +96,7 @@ def load_scenario(
     site, seed = read_site(table), table.get("seed", read_seed, 0)
 
     cast = _Cast(table, site, seed)
-    for row in _agent_tables(table):
+    for row in agent_tables(table):
         cast.read_agents(row)
     read_round = values.integer()
     timed = [(row.require("round", read_round, "200") or 0, row) for row in table.tables("events")]
@@ -122,7 +121,7 @@ def read_names(row: Table) -> list[str]:
     return names if row.get("name", lambda _: values.name(names[-1])) else []
 
 
-def _agent_tables(table: Table) -> list[Table]:
+def agent_tables(table: Table) -> list[Table]:
     if not isinstance(table.entries.get("agents"), str | os.PathLike):
         return table.tables("agents")
     path = table.path("agents")

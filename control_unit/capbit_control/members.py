@@ -169,7 +169,7 @@ class Members:
                 member.session, member.rival, member.fault = 0, None, None
         member.entry, member.stored, member.ended_at, self.unsaved = entry, False, now, True
         self._count_users(entry, +1)
-        self.ledger.floor[member.seat] = self._figures(entry.min)
+        self.ledger.floor[member.seat] = self.ledger.demand[member.seat] = self._figures(entry.min)
         return member
 
     def _end_session(self, member: Member, now: float) -> None:

@@ -2,21 +2,6 @@
 
 from random import Random
 
-from capbit.lab.paper import paper_table
-from capbit_agent.costs import camera_formula
-
-
-def cameras(count=60, scale=1, seed=0, tuned=True, **keys):
-    """The paper's site. Without `tuned` it leaves α, β and Γ to the control unit."""
-    table = paper_table(count)
-    if not tuned:
-        for resource in table["resources"].values():
-            for key in ("alpha", "beta", "normalization"):
-                del resource[key]
-    names = [f"cam-{number:02}" for number in range(1, count + 1)]
-    agents = [{"name": name, "cost": f"{scale}*({camera_formula(seed, name)})"} for name in names]
-    return {**table, "agents": agents, "seed": seed, **keys}
-
 
 def weighted(*weights, capacity=100, **keys):
     agents = [{"name": f"a{i}", "weight": weight} for i, weight in enumerate(weights)]

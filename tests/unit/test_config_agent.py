@@ -21,7 +21,6 @@ def test_a_whole_table():
             "cost": "x²",
             "min": {"x": "1 A"},
             "step": {"x": [1, "6 A"]},
-            "actuators": {"x": {"anything": 1}},
             "triggers": [{"topic": "motion", "payload": "ON", "weight": 4}],
         }
     )
@@ -31,7 +30,6 @@ def test_a_whole_table():
         min={"x": Amount(1, "A")},
         step={"x": (Amount(1), Amount(6, "A"))},
     )
-    assert config.actuators == {"x": {"anything": 1}}
     assert config.triggers == (Trigger("motion", "ON", Change(weight=4)),)
 
 

@@ -67,6 +67,11 @@ class Preference:
             return [min(max(weight * p, a), b) for p, a, b in zip(prices, self.low, self.high)]
         return self._responder(prices, start)
 
+    def require_one_response(self) -> None:
+        """Raises ConfigError if the answer to a price would jump, as that of (x + y)² does."""
+        if self._weight is None and len(self.used) > 1:
+            Shape(self._surface, self._box, self.objective == "cost").check_mixes_bend()
+
     def value(self, x: Point) -> float:
         """The cost, or the utility."""
         return self._surface.value(x)

@@ -3,6 +3,7 @@
 It samples fixed points of the box, so it catches mistakes but proves nothing.
 """
 
+import contextlib
 import itertools
 import math
 import random
@@ -47,6 +48,22 @@ class Shape:
                 f"{error}. A {self._noun} must be defined at every amount that the agent may "
                 "hold: change it, or keep clear of that point with `min` or `max`."
             ) from error
+
+    def check_mixes_bend(self) -> None:
+        def is_straight(part: float) -> bool:
+            hessian = self._surface.hessian(self._point([part] * len(self._box.low)))
+            rows = [[self._sign * hessian[j][k] for k in self._free] for j in self._free]
+            in_range = all(0 < row[i] < 1e150 for i, row in enumerate(rows))
+            return in_range and cholesky(rows, -1e-5) is None
+
+        with contextlib.suppress(CostError):  # `check` has had its say on that
+            if all(map(is_straight, (0.01, 0.1, 0.5))):
+                name = self._box.resources[self._free[0]]
+                term = f"+ 0.1*{name}^2" if self._is_cost else f"+ 0.1*log({name})"
+                raise ConfigError(
+                    f"the {self._noun} is linear along a mix of resources, so under `price` no "
+                    f"one amount is best. Give each resource a term of its own, such as {term}."
+                )
 
     def peaks(self) -> bool:
         """Whether a checked utility stops growing somewhere in the box."""

@@ -1,0 +1,144 @@
+"""What one agent costs its device and its link."""
+
+import os
+import statistics
+import time
+
+import psutil
+
+from benchmarks.rig import Rig, cpu_s, memory_mb, rig, show
+from capbit.lab.children import Process
+from capbit_common.config import load_connection
+from capbit_common.link import Link
+
+MONTH_S = 30 * 86_400
+#: IPv4 and TCP with timestamps.
+HEADER_BYTES = 52
+
+
+class Tap:
+    def __init__(self, made: Rig) -> None:
+        self.heard: list[tuple[str, int]] = []
+        broker = load_connection({"broker": made.url}).broker
+        topics = [f"capbit/city/{topic}" for topic in ("signal", "report/+", "request/+")]
+        link = Link(
+            made.loop, broker, topics, lambda t, payload, _: self.heard.append((t, len(payload)))
+        )
+        made.wait(lambda: link.ready)
+
+    def of(self, ending: str) -> list[int]:
+        """Payload sizes."""
+        return [size for topic, size in self.heard if topic.endswith(ending)]
+
+
+def start_agent(made: Rig, name: str) -> Process:
+    arguments = ("agent", "--broker", made.url, "--name", name)
+    return made.module("capbit", *arguments, env={**os.environ, "CAPBIT_COST": "@camera"})
+
+
+def seconds_to_first_message(made: Rig, tap: Tap, *, real: bool) -> float:
+    tap.heard.clear()
+    started = time.monotonic()
+    process = (
+        start_agent(made, "x") if real else made.module("benchmarks.floor", "agent", made.port, "x")
+    )
+    made.loop.run(30, until=lambda: bool(tap.heard))
+    took_s = time.monotonic() - started
+    process.kill()
+    process.wait()
+    made.loop.run(0.1)
+    return took_s
+
+
+def device() -> None:
+    with rig() as made:
+        tap = Tap(made)
+        ours, bare = (
+            statistics.median(seconds_to_first_message(made, tap, real=real) for _ in range(7))
+            for real in (True, False)
+        )
+        figure = f"{ours:.2f} s against {bare:.2f} s: {ours / bare:.1f} x"
+        show("agent: start to first message, against bare paho", figure, "< 0.5 s", ours < 0.5)
+
+        made.module("capbit", "control", made.write_site(round="100 ms"))
+        agent, floor = (
+            start_agent(made, "cam-01"),
+            made.module("benchmarks.floor", "agent", made.port, "x"),
+        )
+        start_agent(made, "cam-02")
+        made.wait(lambda: len(tap.of("report/cam-01")) > 20)
+        counters = psutil.Process(agent.pid).io_counters
+        written, used_s, floor_s = counters().write_chars, cpu_s(agent), cpu_s(floor)
+        made.loop.run(20)
+        share, bare = (cpu_s(agent) - used_s) / 20, (cpu_s(floor) - floor_s) / 20
+        show(
+            "agent: CPU at 10 rounds a second",
+            f"{share:.2%} against {bare:.2%} of a core",
+            "< 1%",
+            share < 0.01,
+        )
+        held_mb = memory_mb(agent)
+        show(
+            "agent: memory",
+            f"{held_mb:.1f} MB against {memory_mb(floor):.1f} MB",
+            "<= 40 MB",
+            held_mb <= 40,
+        )
+        written = counters().write_chars - written
+        show("agent: bytes written to any file in 20 s", str(written), "0", written == 0)
+
+
+def traffic() -> None:
+    with rig() as made:
+        tap, site = Tap(made), made.write_site(policy="price")
+        made.module("capbit", "control", site)
+        made.module("capbit", "fleet", site)
+
+        def bytes_a_second(seconds: float) -> float:
+            """One agent's MQTT packets in both directions, each in a segment and acknowledged."""
+            tap.heard.clear()
+            made.loop.run(seconds)
+            mine = [(t, size) for t, size in tap.heard if t.endswith(("signal", "/cam-01"))]
+            return sum(4 + len(topic) + size + 2 * HEADER_BYTES for topic, size in mine) / seconds
+
+        made.wait(lambda: len(tap.of("report/cam-01")) > 5)
+        searching = bytes_a_second(2)
+        for kind, topic in (
+            ("signal", "capbit/city/signal"),
+            ("report", "capbit/city/report/cam-01"),
+        ):
+            size = max(tap.of(topic))
+            packet = 4 + len(topic) + size
+            figure = f"{size} B; {packet} B in MQTT, {packet + HEADER_BYTES} B in IP"
+            show(f"{kind} under price, three resources", figure, "<= 96 B", size <= 96)
+        made.wait(lambda: made.console.status(agents=False).phase == "resting")
+        resting = bytes_a_second(20)
+        calm_mb, busy_mb = (rate * MONTH_S / 1e6 for rate in (resting, searching))
+        figure = f"{calm_mb:,.0f} against {busy_mb:,.0f} MB a month: {resting / searching:.3f} x"
+        show(
+            "an agent's traffic, settled against searching",
+            figure,
+            "<= 0.1 x",
+            resting <= searching / 10,
+        )
+
+        tap.heard.clear()
+        made.loop.run(10, until=lambda: bool(tap.of("signal")))
+        made.loop.run(0.5)
+        started = time.monotonic()
+        tap.heard.clear()
+        made.console.link.publish(made.console.topics.change("cam-01"), b'{"max": {"memory": 0.1}}')
+        made.loop.run(10, until=lambda: bool(tap.of("signal")))
+        show(
+            "from a change to the next signal, while settled",
+            f"{(time.monotonic() - started) * 1e3:.0f} ms",
+        )
+
+
+def main() -> None:
+    device()
+    traffic()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,114 @@
+"""10,000 agents under `price`, each on its own connection, through a restart of the broker.
+
+Two `fleet` processes write every agent's real grant to a shared file, and after each change
+compare the sum over both with the capacities.
+"""
+
+import contextlib
+import itertools
+import statistics
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.cases import errors, rounds_to_stay_within
+from benchmarks.rig import memory_mb, rig, show
+from capbit.cli.options import log_to_stderr
+from capbit.fleet import Fleet, Member, load_fleet
+from capbit.lab.result import best_shares
+from capbit.lab.scenario import load_scenario
+from capbit_agent.machine import Outgoing
+from capbit_common.loop import Loop
+from capbit_common.operator_messages import Totals
+
+PARTS = 2
+CAPACITIES = (32.0, 20.0, 25.0)
+#: The shared file's rows: each part's totals, each part's peaks, then the agents' grants.
+FIRST_AGENT = 2 * PARTS
+
+
+def run_part(site: Path, shared: Path, part: int) -> None:
+    cells = np.memmap(shared).data.cast("d")
+    configs = load_fleet([site], {})
+    rows = {config.profile.name: FIRST_AGENT + row for row, config in enumerate(configs)}
+
+    class Watched(Member):
+        def _send(self, message: Outgoing) -> None:
+            row = 3 * rows[self.name]
+            for j, grant in enumerate(self.machine.grant):
+                if change := grant - cells[row + j]:
+                    cells[row + j] = grant
+                    cells[3 * part + j] += change
+                    if (total := cells[j] + cells[3 + j]) > cells[3 * (PARTS + part) + j]:
+                        cells[3 * (PARTS + part) + j] = total
+            super()._send(message)
+
+    log_to_stderr()
+    loop = Loop()
+    with loop.signals(), contextlib.closing(Fleet(loop, configs[part::PARTS], Watched)):
+        loop.run()
+
+
+def main(agents: int = 10_000) -> None:
+    with rig() as made:
+        site = made.write_site(agents, policy="price", round=0, lease=30)
+        scenario = load_scenario(site)
+        best = best_shares(scenario.site, scenario.agents, CAPACITIES)[1]
+        path = made.folder / "grants"
+        shared = np.memmap(path, float, "w+", shape=(FIRST_AGENT + agents, 3))
+        rounds: list[tuple[float, Totals, np.ndarray]] = []
+        made.console.on_totals = lambda totals: rounds.append(
+            (time.monotonic(), totals, np.array(shared[FIRST_AGENT:]))
+        )
+        made.loop.every(2.0, lambda: made.console.ask(agents=False))
+
+        def until_all_are_counted() -> float:
+            rounds.clear()
+            return made.wait(lambda: rounds and rounds[-1][1].counted == agents)
+
+        control = made.module("capbit", "control", site)
+        for part in range(PARTS):
+            made.module("benchmarks.large", site, path, part)
+        joined_s = until_all_are_counted()
+        show(
+            f"{agents:,} agents: all admitted and counted",
+            f"{joined_s:.0f} s",
+            "<= 60 s",
+            joined_s <= 60,
+        )
+
+        del rounds[:-1]
+        made.wait(lambda: len(rounds) > 36)
+        lengths = [b[0] - a[0] for a, b in itertools.pairwise(rounds)]
+        median, longest = statistics.median(lengths), max(lengths)
+        show("  a round", f"median {median:.2f} s, longest {longest:.2f} s", "<= 2 s", median <= 2)
+        count = rounds_to_stay_within(errors(np.array([grants for *_, grants in rounds]), best))
+        show("  rounds from then until the grants stay within 1%", str(count), "<= 30", count <= 30)
+
+        made.broker.kill()
+        made.broker.wait()
+        made.loop.run(2)
+        made.start_broker()
+        back_s = until_all_are_counted()
+        show(
+            "  all counted again after the broker's restart",
+            f"{back_s:.0f} s",
+            "<= 60 s",
+            back_s <= 60,
+        )
+        made.wait(lambda: len(rounds) > 10 and rounds[-1][1].counted == agents)
+        peak = float((shared[PARTS:FIRST_AGENT] / CAPACITIES).max())
+        show(
+            "  highest total of real grants", f"{peak:.6%} of capacity", "<= 100%", peak <= 1 + 1e-9
+        )
+        held_mb = memory_mb(control)
+        show("  control unit's memory", f"{held_mb:.0f} MB", "<= 200 MB", held_mb <= 200)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) == 4:
+        run_part(Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3]))
+    else:
+        main(*map(int, sys.argv[1:]))

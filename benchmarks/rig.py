@@ -1,0 +1,112 @@
+"""What the benchmarks over MQTT share: a Mosquitto on loopback, processes, and a listener."""
+
+import contextlib
+import json
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from capbit.console import Console
+from capbit.lab.children import Children, Process
+from capbit.lab.local_broker import free_port
+from capbit_common.config import load_connection
+from capbit_common.loop import Loop
+from capbit_control.roster import Roster, RosterFile
+
+ROOT = Path(__file__).parents[1]
+PAPER_RESOURCES = """
+[resources.memory]
+capacity = "32 GB"
+[resources.storage]
+capacity = "200 GB"
+unit = "10 GB"
+[resources.bandwidth]
+capacity = "250 Mbps"
+unit = "10 Mbps"
+"""
+
+
+class Rig:
+    def __init__(self, folder: Path, children: Children) -> None:
+        self.folder = folder
+        self.children = children
+        self.port = free_port()
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        self.loop = Loop()
+        self.broker = self.start_broker()
+        connection = load_connection({"broker": self.url})
+        self.console = Console(self.loop, connection, totals=True, patient=True)
+        self.wait(lambda: self.console.link.ready)
+
+    def start_broker(self) -> Process:
+        conf = self.folder / "mosquitto.conf"
+        conf.write_text(
+            f"listener {self.port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\n"
+            "max_queued_messages 100000\nlog_type error\nuser root\n"
+        )
+        command = [shutil.which("mosquitto") or "/usr/sbin/mosquitto", "-c", str(conf)]
+        self.broker = self.children.start(command, stderr=subprocess.DEVNULL)
+        return self.broker
+
+    def write_site(self, agents: int = 60, **keys: Any) -> Path:
+        """The paper's resources, self-tuned, with that many cameras."""
+        lines = [
+            f"{key} = {json.dumps(value)}" for key, value in {"broker": self.url, **keys}.items()
+        ]
+        cameras = f'[[agents]]\nname = "cam"\ncount = {agents}\ncost = "@camera"\n'
+        path = self.folder / "site.toml"
+        path.write_text("\n".join(lines) + PAPER_RESOURCES + cameras)
+        RosterFile(self.folder / "site.roster.json").save(Roster(site="city"))
+        return path
+
+    def module(self, module: str, *arguments: object, **options: Any) -> Process:
+        with (self.folder / f"{module}.log").open("a") as log:
+            return self.children.start(
+                [sys.executable, "-m", module, *map(str, arguments)],
+                cwd=ROOT,
+                stderr=log,
+                **options,
+            )
+
+    def wait(self, condition: Callable[[], object], timeout_s: float = 180) -> float:
+        """Returns how long that took."""
+        started = time.monotonic()
+        while not condition():
+            if time.monotonic() > started + timeout_s:
+                logs = "".join(log.read_text()[-1500:] for log in self.folder.glob("*.log"))
+                raise TimeoutError(f"still waiting after {timeout_s} s\n{logs}")
+            self.loop.run(0.01)
+        return time.monotonic() - started
+
+
+@contextlib.contextmanager
+def rig() -> Iterator[Rig]:
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 65_536), hard))
+    with tempfile.TemporaryDirectory() as folder, contextlib.closing(Children()) as children:
+        made = Rig(Path(folder), children)
+        with contextlib.closing(made.loop), contextlib.closing(made.console):
+            yield made
+
+
+def cpu_s(process: Process) -> float:
+    """User and system time of all its threads, finer than the kernel's ticks."""
+    stats = Path(f"/proc/{process.pid}/task").glob("*/schedstat")
+    return sum(int(stat.read_text().split()[0]) for stat in stats) / 1e9
+
+
+def memory_mb(process: Process) -> float:
+    return float(psutil.Process(process.pid).memory_info().rss) / 1e6
+
+
+def show(measure: str, figure: str, target: str = "", met: bool | None = None) -> None:
+    verdict = "" if met is None else "met" if met else "MISSED"
+    print(f"{measure:<58}{figure:<44}{target:<16}{verdict}".rstrip(), flush=True)
