@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from capbit._embedded import Embedded, File, as_source
-from capbit_agent.actuators.callback import lowest_grant
+from capbit_agent.actuators.callback import check_callback
 from capbit_agent.config import load_agent, parse_change
 from capbit_agent.service import AgentService
 
@@ -31,7 +31,7 @@ class Agent(Embedded[AgentService]):
     ) -> None:
         self._config = config = load_agent(*as_source(file, keys))
         if on_grant is not None:
-            lowest_grant(config.profile, on_grant)  # so that a mistake shows here, not at `start`
+            check_callback(on_grant)
         super().__init__(lambda loop: AgentService(loop, config, on_grant))
 
     @property

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 #: The levels in one doubling of the price. One level is fine enough for nearly flat costs.
 OCTAVE = 2**26
 BOUND = 64 * OCTAVE
+#: Not a price of 1, at which an agent's demand would spell out its weight.
+FIRST_LEVEL = OCTAVE // 3
 FIRST_STEP = 4 * OCTAVE
 LARGEST_STEP = 8 * OCTAVE
 #: The step near a price that was right before: too small for its overshoot to hurt anyone.
@@ -25,14 +27,14 @@ def price_at(level: int) -> float:
 
 @dataclass(slots=True)
 class PriceSearch:
-    level: int = 0
+    level: int = FIRST_LEVEL
     step: int = FIRST_STEP
     largest_step: int = LARGEST_STEP
     _bit: bool | None = None
     _run: int = 0
     #: Reversals in a row at the smallest step.
     _still: int = 0
-    _last_reversal: int = 0
+    _last_reversal: int = FIRST_LEVEL
     _pinned: bool = False
 
     @property

@@ -84,6 +84,13 @@ def test_a_failing_actuator_shows_in_status_and_its_share_is_not_handed_on(
     assert "ended with status 1" in agent.log()
 
 
+def test_on_grant_starts_and_ends_at_a_min_written_in_another_unit(broker, unit):
+    given = []
+    with Agent(broker=broker.url, name="a", min={"current": "1500 mA"}, on_grant=given.append):
+        eventually(lambda: given and given[-1]["current"] > 31)
+    assert given[0] == given[-1] == {"current": 1.5}
+
+
 def test_rounds_go_on_during_a_slow_lowering_and_nothing_is_handed_on(broker, unit):
     slow, may_return = [], threading.Event()
 

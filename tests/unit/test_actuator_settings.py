@@ -70,11 +70,11 @@ def test_all_mistakes_are_told_at_once():
     assert places == ["weight", "actuators.a", "actuators.a.settle", "actuators.c.interface"]
 
 
-def test_on_grant_must_be_a_plain_function_with_a_min_that_it_can_be_given():
+def test_on_grant_must_be_a_plain_function():
     async def on_grant(_grant): ...
 
-    with pytest.raises(ConfigError, match=r"(?s)no plain function.*bare number"):
-        Agent(name="a", min={"x": "1 Mbps"}, on_grant=on_grant)
+    with pytest.raises(ConfigError, match="no plain function"):
+        Agent(name="a", on_grant=on_grant)
 
 
 def test_the_files_in_the_docs_and_examples_are_sound(tmp_path):

@@ -12,26 +12,21 @@ from capbit_common.units import Amount, UnitError
 OnGrant = Callable[[dict[str, float]], object]
 
 
-def lowest_grant(profile: Profile, on_grant: OnGrant) -> Values:
-    """What `on_grant` gets before the site has answered. Raises ConfigError."""
-    problems = []
+def check_callback(on_grant: OnGrant) -> None:
     if not callable(on_grant) or inspect.iscoroutinefunction(on_grant):
-        problems.append("on_grant: this is no plain function; give one that returns when done")
-    low = {}
-    for resource in named_resources(profile) or profile.min:
-        try:
-            low[resource] = lowest_value(profile, resource, _bare)
-        except UnitError as error:
-            problems.append(f"on_grant: it starts at min.{resource}, but {error}")
-    if problems:
-        raise ConfigError(*problems)
-    return low
+        raise ConfigError("on_grant: this is no plain function; give one that returns when done")
+
+
+def lowest_grant(profile: Profile) -> Values:
+    """What `on_grant` gets at the start: nothing, if that takes the site's units to work out."""
+    try:
+        resources = named_resources(profile) or profile.min
+        return {resource: lowest_value(profile, resource, _bare) for resource in resources}
+    except UnitError:
+        return {}
 
 
 def _bare(amount: Amount) -> float:
     if amount.unit:
-        raise UnitError(
-            f'"{amount}" cannot be put in the site\'s unit before the site has answered; '
-            "write it as a bare number in that unit"
-        )
+        raise UnitError(f"{amount} is no bare number")
     return amount.value

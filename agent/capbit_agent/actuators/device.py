@@ -14,7 +14,7 @@ from capbit_agent.actuators.governor import Rules
 from capbit_agent.actuators.settings import Settings
 from capbit_agent.actuators.topic import TopicDriver
 from capbit_agent.config import AgentConfig
-from capbit_agent.machine import AgentMachine
+from capbit_agent.machine import REFUSALS, AgentMachine
 from capbit_agent.needs import Needs
 from capbit_common.config import nearest
 from capbit_common.errors import CapbitError, ConfigError
@@ -23,8 +23,6 @@ from capbit_common.loop import Loop, now
 from capbit_common.units import Amount, UnitError, real_unit
 from capbit_common.wire import Figures
 
-#: After these notices not even the `min` is reserved.
-_REFUSALS = ("no room", "duplicate", "full")
 _TRIES_ON_STOP = 3
 #: For a command that is killed at its time-out to be gone.
 _SPARE_S = 0.5
@@ -47,7 +45,7 @@ class Actuators:
                 driver = self._driver(settings)
                 self._all.append(Actuator(loop, label, driver, settings.rules, low, settings.unit))
             if on_grant is not None:
-                low, driver = lowest_grant(config.profile, on_grant), Threaded(loop, on_grant)
+                low, driver = lowest_grant(config.profile), Threaded(loop, on_grant)
                 self._callback = Actuator(loop, "on_grant", driver, Rules(), low, None)
                 self._all.append(self._callback)
         except CapbitError:
@@ -88,7 +86,7 @@ class Actuators:
         if not (grant := machine.grant_at(now())):
             return
         self._fit(machine.needs)
-        refused = machine.notice is not None and machine.notice.reason in _REFUSALS
+        refused = machine.notice is not None and machine.notice.reason in REFUSALS
         for actuator in self._all:
             target = {
                 name: 0.0 if refused else max(round_down(grant[j] * scale), actuator.low[name])
@@ -179,8 +177,11 @@ class Actuators:
             return
         if (callback := self._callback) is not None:
             # One that a live change has dropped stays, so that the callback hears of its 0.
-            names = [n for j, n in enumerate(needs.names) if j in needs.used or n in callback.low]
-            callback.low = {name: callback.low.get(name, 0.0) for name in names}
+            callback.low = {
+                name: round_down(needs.low[j])
+                for j, name in enumerate(needs.names)
+                if j in needs.used or name in callback.low
+            }
         problems = []
         for actuator in self._all:
             try:
