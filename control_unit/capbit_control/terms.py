@@ -24,9 +24,7 @@ class Steering:
         self._ceilings = [resource.capacity for resource in site.resources]
         # Under a meter alone every demand is put to use, so a bold step is a real overload.
         self._searches = [
-            PriceSearch(step=2 * GENTLE_STEP, largest_step=4 * GENTLE_STEP)
-            if site.meter_only
-            else PriceSearch()
+            PriceSearch(0, 2 * GENTLE_STEP, 4 * GENTLE_STEP) if site.meter_only else PriceSearch()
             for _ in site.resources
         ]
         self._tunes = any(resource.normalization is None for resource in site.resources)
