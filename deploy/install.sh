@@ -40,19 +40,21 @@ ask() {
 import sys
 from pathlib import Path
 
+from capbit_agent.config import load_agent
 from capbit_common.config import read_toml
 from capbit_common.errors import ConfigError
 
 question, file = sys.argv[1:]
 try:
     table = read_toml(Path(file))
+    if question == "actuator-keys":
+        load_agent(file)  # `capbit check` would load numpy, which an agent can do without
 except ConfigError as error:
     print(f"error: {error}", file=sys.stderr)
     sys.exit(2)
 if question == "actuator-keys":
-    actuators = table.get("actuators")
-    for settings in actuators.values() if isinstance(actuators, dict) else ():
-        print(*settings if isinstance(settings, dict) else (), sep="\n")
+    for settings in table.get("actuators", {}).values():
+        print(*settings, sep="\n")
 elif question == "identity":
     print(f"'{table.get('username')}' of site '{table.get('site')}'")
 else:
@@ -173,7 +175,6 @@ set_up_agent() {
   chgrp capbit-agent "$agent_dir/agent.toml"
   chmod g+r "$agent_dir/agent.toml"
   grant_rights
-  "$venv/bin/capbit" check "$agent_dir/agent.toml" >/dev/null
   start agent
   [ -n "$bundle" ] || return 0
   echo "Put this device's weight or cost, and its actuators, in $agent_dir/agent.toml."
@@ -202,7 +203,9 @@ set_up_control() {
 }
 
 start() {
-  local unit=capbit-$1.service
+  local unit=capbit-$1.service verb=restart
+  # Restarting the broker drops every device, and it runs none of capbit's code.
+  if [ "$1" = broker ] && cmp -s "$here/systemd/$unit" "$unit_dir/$unit"; then verb=start; fi
   install -D -m 644 "$here/systemd/$unit" "$unit_dir/$unit"
   if command -v systemctl >/dev/null; then systemctl --quiet enable "$unit"; fi
   if ! systemd_runs; then
@@ -210,7 +213,7 @@ start() {
     return
   fi
   systemctl daemon-reload
-  systemctl restart "$unit" || fail 1 "$unit did not start; see: journalctl -eu $unit"
+  systemctl "$verb" "$unit" || fail 1 "$unit did not start; see: journalctl -eu $unit"
   echo "Started $unit"
 }
 

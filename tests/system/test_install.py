@@ -1,0 +1,182 @@
+"""deploy/install.sh and its units, under a real systemd in a container with no network."""
+
+import json
+import platform
+import shutil
+import subprocess
+
+import pytest
+
+from tests.support.waiting import eventually
+from tests.support.wheels import CHECKOUT, gather_wheels
+
+PACKAGES = "systemd python3-venv mosquitto iproute2"
+DOCKERFILE = f"""\
+FROM debian:trixie-slim
+RUN apt-get update && apt-get install -y --no-install-recommends {PACKAGES}
+"""
+# The cgroup namespace is private, so this mount shows systemd only the container's own group.
+BOOT = "mount -t cgroup2 none /sys/fs/cgroup && exec /lib/systemd/systemd --unit=basic.target"
+INSTALL = "/src/deploy/install.sh"
+AGENT_FILE = "/etc/capbit/agent/agent.toml"
+SITE = "/etc/capbit/site"
+TC_ACTUATOR = 'min = { uplink = "1 Mbps" }\n[actuators.uplink]\ninterface = "lan"\n'
+CAP_NET_ADMIN = 1 << 12
+
+
+def docker(*arguments, **options):
+    return subprocess.check_output(["docker", *map(str, arguments)], text=True, **options).strip()
+
+
+class Machine:
+    def __init__(self, container):
+        self._container = container
+
+    def attempt(self, script, text=None):
+        command = ["docker", "exec", "-i", self._container, "bash", "-ec", script]
+        return subprocess.run(
+            command, input=text or "", stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+        )
+
+    def run(self, script, text=None):
+        result = self.attempt(script, text)
+        assert result.returncode == 0, result.stdout + self.journal()
+        return result.stdout.strip()
+
+    def journal(self):
+        return self.attempt("journalctl -u 'capbit-*' --no-pager").stdout
+
+    def wait(self, condition):
+        eventually(condition, 60, describe=self.journal)
+
+    def agent(self, setting):
+        return self.run(f"systemctl show --value -p {setting} capbit-agent")
+
+    def override(self, *lines):
+        folder = "/run/systemd/system/capbit-agent.service.d"
+        script = f"mkdir -p {folder}; cat > {folder}/test.conf; systemctl daemon-reload"
+        self.run(script, "\n".join(["[Service]", *lines, ""]))
+
+    def capabilities(self):
+        line = self.run(f"grep CapEff /proc/{self.agent('MainPID')}/status")
+        return int(line.split()[1], 16)
+
+    def grant(self):
+        state = json.loads(self.run(f"capbit status -c {SITE}/operator.toml --json"))
+        return state["agents"].get("door", {}).get("grant", {}).get("uplink")
+
+    def rate_is(self, rate):
+        return f"rate {rate} " in self.run("tc class show dev lan")
+
+
+@pytest.fixture
+def machine(tmp_path):
+    if (
+        not shutil.which("docker")
+        or subprocess.run(["docker", "info"], capture_output=True).returncode
+    ):
+        pytest.skip("needs Docker")
+    image = f"capbit-install-test:{tmp_path.parent.name.lower()}"
+    docker("build", "--quiet", "--network=host", "-t", image, "-", input=DOCKERFILE)
+    try:
+        wheel = gather_wheels(tmp_path, platform.machine(), "hatchling", extra="[secure,docker]")
+        container = docker(
+            *("run", "--detach", "--rm", "--network=none", "--cgroupns=private"),
+            *("--hostname=hub", "--add-host=hub.local:127.0.0.1", "--add-host=hub:127.0.0.1"),
+            *("--cap-add=SYS_ADMIN", "--cap-add=NET_ADMIN", "--cap-add=SYS_PTRACE"),
+            *("--tmpfs=/run", "--tmpfs=/opt:exec,mode=755", "--tmpfs=/tmp:exec"),
+            "--env=container=docker",
+            *("--env=PIP_NO_INDEX=1", "--env=PIP_FIND_LINKS=/wheels", "--env=PIP_NO_COMPILE=0"),
+            *(f"--env=WHEEL=/wheels/{wheel.name}", f"--volume={tmp_path}:/wheels:ro"),
+            *(f"--volume={CHECKOUT}:/src:ro", image, "sh", "-c", BOOT),
+        )
+        try:
+            machine = Machine(container)
+            machine.wait(lambda: not machine.attempt("systemctl is-active basic.target").returncode)
+            yield machine
+        finally:
+            docker("rm", "--force", container)
+    finally:
+        docker("rmi", image)
+
+
+@pytest.mark.timeout(900)
+def test_a_site_and_an_agent_are_installed_upgraded_and_removed(machine):
+    refused = machine.attempt(f"{INSTALL} /etc/passwd")
+    assert refused.returncode == 2 and "not a whole bundle" in refused.stdout
+
+    machine.run(f"{INSTALL} --control --client-certificates")
+    assert "Told Mosquitto" in machine.run(f"capbit enroll door --dir {SITE}")
+    machine.run(f"{INSTALL} --wheel $WHEEL door.tar")
+    machine.wait(lambda: machine.grant() == 20)
+    assert machine.capabilities() == 0 and machine.agent("SupplementaryGroups") == ""
+    check_units(machine)
+    check_secrets(machine)
+
+    # An upgrade replaces the code and the secret, and keeps what the user wrote.
+    machine.run("ip link add lan type veth && ip link set lan up")
+    machine.run(f"cat >> {AGENT_FILE}", TC_ACTUATOR)
+    edited = machine.run(f"cat {AGENT_FILE}")
+    module = "/opt/capbit/venv/lib/*/site-packages/capbit_agent/__init__.py"
+    machine.run(f"echo '# older' >> {module}")
+    machine.run(f"capbit revoke door --dir {SITE}; rm door.tar; capbit enroll door --dir {SITE}")
+    machine.run(f"{INSTALL} --wheel $WHEEL door.tar")
+    assert "# older" not in machine.run(f"cat {module}")
+    assert machine.run(f"cat {AGENT_FILE}") == edited
+    assert machine.capabilities() == CAP_NET_ADMIN
+    machine.wait(lambda: machine.rate_is("20Mbit"))
+    check_supervision(machine)
+    check_container_rights(machine)
+
+    machine.run(f"{INSTALL} --uninstall")
+    assert machine.agent("LoadState") == "not-found"
+    assert "[actuators.uplink]\ncontainer" in machine.run(f"cat {AGENT_FILE}")
+    machine.run(f"{INSTALL} --uninstall --purge")
+    assert machine.run("find /etc /opt /usr/local /var/lib -name '*capbit*'") == ""
+    assert "capbit" not in machine.run("cat /etc/passwd /etc/group")
+
+
+def check_units(machine):
+    units = "/etc/systemd/system/capbit-{agent,broker,control}.service"
+    assert machine.run(f"systemd-analyze verify --man=no {units}") == ""
+    machine.run("sed s/ProtectHome/ProtectHouse/ /src/deploy/systemd/*agent* > /tmp/bad.service")
+    assert "ProtectHouse" in machine.attempt("systemd-analyze verify /tmp/bad.service").stdout
+
+
+def check_secrets(machine):
+    secrets = f"/etc/capbit/agent/password {SITE}/*/password {SITE}/broker/server.key {SITE}/ca.key"
+    for user, own in (
+        ("capbit-agent", "/etc/capbit/agent/password"),
+        ("capbit-control", f"{SITE}/control/password"),
+        ("mosquitto", f"{SITE}/broker/server.key"),
+    ):
+        script = f"for f in {secrets}; do runuser -u {user} -- test ! -r $f || echo $f; done"
+        assert machine.run(script) == own
+
+
+def check_supervision(machine):
+    machine.run(f"sed -i '1i max = {{ uplink = \"7 Mbps\" }}' {AGENT_FILE}")
+    machine.run("systemctl reload capbit-agent")
+    machine.wait(lambda: machine.rate_is("7Mbit"))
+
+    # The watchdog ends a hung agent. The next one cannot get far, so it is not what sets the min.
+    machine.override("ExecStart=", "ExecStart=/opt/capbit/venv/bin/capbit agent /missing.toml")
+    machine.run(f"kill -STOP {machine.agent('MainPID')}; tc class show dev lan | grep 7Mbit")
+    machine.wait(lambda: machine.rate_is("1Mbit"))
+    # It was started again once, and not after its exit status of 2.
+    machine.wait(lambda: machine.agent("ActiveState") == "failed")
+    assert (machine.agent("NRestarts"), machine.agent("ExecMainStatus")) == ("1", "2")
+
+
+def check_container_rights(machine):
+    has_extra = "/opt/capbit/venv/bin/python -c 'import docker'"
+    assert machine.attempt(has_extra).returncode != 0
+    edits = """-e 's/^interface.*/container = "web"/' -e 's/ Mbps/ cores/'"""
+    machine.run(f"groupadd --gid 4242 docker; sed -i {edits} {AGENT_FILE}")
+    # There is no Docker in here, so a stand-in shows what the agent would be allowed.
+    machine.override(
+        "Type=exec", "ExecStart=", "ExecStart=sleep infinity", "ExecStopPost=", "WatchdogSec=0"
+    )
+    machine.run(f"{INSTALL} --wheel $WHEEL; {has_extra}")
+    assert "4242" in machine.run(f"grep Groups /proc/{machine.agent('MainPID')}/status")
+    assert machine.capabilities() == 0
