@@ -1,7 +1,7 @@
 """The usual ways to solve the same problem with real numbers on the wire, in place of bits.
 
-Both start from the price of 1 that `price` starts from, and their agents solve their own part
-exactly, bounds included. They send the same reports as capbit's agents.
+Both start from a price of 1, and their agents solve their own part exactly, bounds included. They
+send the same reports as capbit's agents.
 """
 
 import json

@@ -45,7 +45,7 @@ def compare(cases: Sequence[Problem], limit: int) -> Iterator[Sequence[str]]:
         methods = {name: policy_rounds(problem, name) for name in ("price", "daimd", "aimd")}
         for name, peer in _PEERS.items():
             for kind, step in (("best", best[name][index]), ("default", default[name])):
-                methods[f"{name}, {kind} step {step:.3g}"] = peer(problem, step)
+                methods[f"{name}, {kind} step {float(f'{step:.3g}'):,g}"] = peer(problem, step)
         methods["ADMM, adaptive"] = peers.admm(problem, 1.0, adaptive=True)
         for name, rounds in methods.items():
             yield problem.name, name, *_cells(race(rounds, problem, limit))

@@ -211,10 +211,8 @@ class _Problem:
         return [slopes[free] for slopes, free in zip(self._gradient(x).T, self.free.T)]
 
     def _hessians(self, x: Array) -> Array:
-        return cast(
-            Array,
-            self.sign * np.array([p.hessian(r) for p, r in zip(self.preferences, x.tolist())]),
-        )
+        blocks: Array = np.array([p.hessian(r) for p, r in zip(self.preferences, x.tolist())])
+        return self.sign * blocks
 
     def _curvature(self, x: Array, gradient: Array) -> Array:
         """The Hessians' diagonals, kept finite and above 0."""

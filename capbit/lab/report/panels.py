@@ -108,7 +108,7 @@ class Panels:
     def last_shares(self) -> Panel:
         trace = self.trace
         since = trace.recent[-1][0] - RECENT_ROUNDS
-        is_sampled = any(len(trace.grants[n]) != len(trace.demands[n]) for n in trace.grants)
+        is_sampled = trace.is_recording
 
         def series(j: int) -> Iterable[Series]:
             for name in filter(trace.demands.__contains__, self.followed(j)):

@@ -59,15 +59,13 @@ class Recorder:
             if happening.number >= self._next_happening:
                 self._next_happening = happening.number + 1
                 write(NoteLine(happening.round, happening.text))
-        if status.agents and self.wants_agents:
+        live = {a.name: a.uses for a in status.agents if a.state not in ("left", "lease expired")}
+        if live and self.wants_agents:
             # Shares are most of the file, and a long recording needs them less often.
             gap_s = min((now() - self._started_at) / 100, _LONGEST_GAP_S)
             self._shares_due_at = now() + (0 if status.phase == "recovering" else gap_s)
             shares = {
                 a.name: Share(a.uses, _short(a.grant), _short(a.average)) for a in status.agents
-            }
-            live = {
-                a.name: a.uses for a in status.agents if a.state not in ("left", "lease expired")
             }
             self._followed = choose_followed(live, self._followed)
             write(SharesLine(status.rounds, shares, tuple(self._followed)))

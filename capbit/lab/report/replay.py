@@ -62,7 +62,7 @@ class _Part:
 
     def __init__(self, name: str, site: SiteLine) -> None:
         self.trace = Trace(name, site.policy, site.resources, site.units)
-        self.trace.meter_only = site.meter_only
+        self.trace.meter_only, self.trace.is_recording = site.meter_only, True
         self.times = (0.0, 0.0)
         self.missed = 0
         self.last_shares: Snapshot | None = None

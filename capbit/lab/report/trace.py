@@ -60,7 +60,7 @@ class Trace:
         self.resources, self.units = tuple(resources), tuple(units)
         #: AIMD promises the optimum for the averages, and `price` for the grants themselves.
         self.promised = "grant" if policy == "price" else "average"
-        self.meter_only = False
+        self.meter_only = self.is_recording = False
         self.rounds = 0
         self.spans: list[Span] = []
         self.recent: deque[tuple[int, Array]] = deque(maxlen=RECENT_ROUNDS)
