@@ -39,6 +39,7 @@ _LOOK = {
     "ytick.color": "#57606a",
     "legend.frameon": False,
 }
+_INSET: dict[str, Any] = {"fontsize": 7, "loc": "lower right", "frameon": True, "edgecolor": "none"}
 _LINES: dict[str, dict[str, Any]] = {
     "line": {"linewidth": 1.7},
     "thin": {"linewidth": 0.8, "alpha": 0.75},
@@ -64,7 +65,7 @@ def draw(panel: Panel) -> bytes:
         if len(shared) > _LONGEST_LEGEND:
             for axes, legend in legends.items():
                 if legend:
-                    axes.legend(legend.values(), map(_legend_text, legend), fontsize=7, loc=1)
+                    axes.legend(legend.values(), map(_legend_text, legend), **_INSET)
         elif len(shared) > 1:
             labels = [_legend_text(label) for label in shared]
             across = len(shared) if sum(map(len, labels)) < 100 else 3
