@@ -92,6 +92,12 @@ def test_a_run_that_has_not_converged_misses_the_claims():
     assert verdicts(trace, comparison)["The relative error is below 5%"] == "other scenario"
 
 
+def test_a_claim_that_holds_for_only_some_resources_is_not_met():
+    trace = Trace("city", "aimd", ["link", "disk"], ["", ""])
+    trace.add_round(1, "11", [10.1, 15], [9, 9], [10, 10])
+    assert verdicts(trace, None)["Total demand stays around capacity"] == "partly met"
+
+
 @pytest.mark.parametrize(("capacities", "verdict"), [((9, 5, 5), "met"), ((5, 5, 5), "missed")])
 def test_grants_over_capacity_are_excused_only_just_after_a_cut(capacities, verdict):
     trace = Trace("city", "aimd", ["link"], [""])

@@ -15,7 +15,7 @@ from capbit.lab.scenario import Faults, Scenario, load_scenario
 from capbit_agent.costs import camera_formula, parse_formula
 from capbit_agent.profile import Profile
 
-Verdict = Literal["met", "missed", "other scenario", "cannot tell"]
+Verdict = Literal["met", "partly met", "missed", "other scenario", "cannot tell"]
 
 _PAPER_ROUNDS, _PAPER_CAMERAS, _PAPER_EVENTS = 30_000, 60, (11_427, 11_988, 8_355)
 _CLOSE = 0.05
@@ -198,4 +198,6 @@ class Judge:
 
 def _verdict(figures: Array, passed: NDArray[np.bool_]) -> Verdict:
     known = ~np.isnan(figures)
-    return "cannot tell" if not known.any() else "met" if (passed | ~known).all() else "missed"
+    if not known.any():
+        return "cannot tell"
+    return "met" if (passed | ~known).all() else "partly met" if passed.any() else "missed"

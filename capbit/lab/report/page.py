@@ -30,6 +30,7 @@ td:first-child, b { white-space: nowrap }
 small { display: block }
 b { font-size: 13px; padding: 2px 10px; border-radius: 12px; background: #eceff2; color: #57606a }
 b.met { background: #d8f5df; color: #116329 }
+b.partly-met { background: #fff1c2; color: #7d4e00 }
 b.missed { background: #ffe3e0; color: #a40e26 }
 @media print { body { background: none } figure { break-inside: avoid } }
 """
