@@ -1,9 +1,11 @@
 """What the benchmarks over MQTT share: a Mosquitto on loopback, processes, and a listener."""
 
+import compileall
 import contextlib
 import json
 import resource
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -89,6 +91,10 @@ class Rig:
 
 @contextlib.contextmanager
 def rig() -> Iterator[Rig]:
+    # An installed capbit has its bytecode, whatever PYTHONDONTWRITEBYTECODE says here.
+    for folder in ("agent", "capbit", "common", "control_unit"):
+        compileall.compile_dir(ROOT / folder, quiet=1)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the children are ended
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 65_536), hard))
     with tempfile.TemporaryDirectory() as folder, contextlib.closing(Children()) as children:

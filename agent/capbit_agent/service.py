@@ -160,6 +160,8 @@ class AgentService:
 
     def _on_signal(self, signal: Signal) -> None:
         self._send(self.machine.on_signal(signal, now()))
+        # Answering every old signal in turn would keep an agent that is behind from catching up.
+        self.link.skip_to_last_of = None if signal.missed is None else self._signals
 
     def _on_change(self, topic: str, payload: bytes) -> None:
         if len(payload) > MAX_MESSAGE_BYTES:

@@ -111,7 +111,8 @@ class BadNetwork:
             hosts, until = victims()
             if rng.random() < 0.25:
                 network.broker_down_until = max(network.broker_down_until, until)
-                for host in (*world.units, *world.agents):
+                everyone: list[AgentHost | ControlHost] = [*world.units, *world.agents]
+                for host in everyone:
                     network.at(until + rng.random(), partial(world.connect, host))
                 return
             for host in hosts:

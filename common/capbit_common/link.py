@@ -53,6 +53,8 @@ class Link:
         self.ready = False
         #: Why the link is down, in words for a person.
         self.problem: str | None = None
+        #: Set this while behind: of that topic's queued messages, only the last is then heard.
+        self.skip_to_last_of: str | None = None
         self._loop = loop
         self._broker = broker
         self._subscriptions = subscriptions
@@ -68,6 +70,7 @@ class Link:
         self._subscribed = self._has_worked = self._closed = False
         self._attempt = self._failures = self._short_lives = self._unsent_bytes = 0
         self._opened_at = 0.0
+        self._told: set[str] = set()  # during this outage
         self._keepalive = Timer(loop, self._keep_alive)
         if any(address.tls for address in broker.addresses):
             tls_context(broker)  # a bad file should fail here, not on a dialer's thread
@@ -138,7 +141,7 @@ class Link:
             client.loop_write()
         # TLS may hold decrypted bytes that the selector cannot see, so those are all read.
         pending = getattr(self._socket, "pending", None)
-        batch = _MOST_READS if self._on_idle else 1
+        batch = _MOST_READS if self._on_idle or self.skip_to_last_of else 1
         while True:
             before = len(inbox)
             if client.loop_read():
@@ -149,6 +152,10 @@ class Link:
             self._lost()
         elif not self.ready or self._unsent_bytes:
             self._after_io(client)
+        if self.skip_to_last_of and len(inbox) > 1:
+            overtaken = [i for i, m in enumerate(inbox) if m.topic == self.skip_to_last_of][:-1]
+            for index in reversed(overtaken):
+                del inbox[index]
         try:
             for message in inbox:
                 self._on_message(message.topic, bytes(message.payload), message.retain)
@@ -169,6 +176,7 @@ class Link:
                 log.info("connected to the broker at %s", self.address)
             self.ready = self._has_worked = True
             self.problem, self._failures = None, 0
+            self._told.clear()
             if self._on_ready is not None:
                 self._on_ready()
 
@@ -243,7 +251,8 @@ class Link:
         if not (self._patient or self._has_worked):
             if passes:
                 raise BrokerError(problem)
-        elif self._failures <= 1 or (self._refusal is not None and problem != self.problem):
+        elif problem not in self._told:
+            self._told.add(problem)
             log.warning("%s (trying again)", problem)
         self.problem = problem
         # Other addresses are tried at once. Jitter keeps a fleet from returning as one wave.

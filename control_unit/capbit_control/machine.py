@@ -268,9 +268,12 @@ class ControlMachine:
     def _not_counted(self, member: Member, report: Report, now: float) -> BadMessage:
         if report.round >= self.round:
             return BadMessage("stale")
-        misses = self.ledger.misses
+        misses, timely = (
+            self.ledger.misses,
+            self.pace.on_late_report(self.round - report.round, now),
+        )
         if misses[member.seat] >= MISSES_ALLOWED:
-            if self.pace.would_have_waited(self.round - report.round, now):
+            if timely:
                 misses[member.seat] = MISSES_ALLOWED - 2
             else:
                 self.admission.tell_it_is_slow(member, now)

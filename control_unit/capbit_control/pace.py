@@ -23,7 +23,8 @@ class Pace:
         self._rest_s = min(_REST_FACTOR * site.round_s, site.lease_s / 4)
         self._calm = 0
         self._totals: deque[Sequence[float]] = deque(maxlen=2)
-        self._waited_until: deque[float] = deque(maxlen=4096)
+        #: For each closed round, when it opened and until when it would have waited.
+        self._closed: deque[tuple[float, float]] = deque(maxlen=4096)
 
     @property
     def resting(self) -> bool:
@@ -36,15 +37,25 @@ class Pace:
         return max(self.opened_at + self._round_s, give_up_at)
 
     def next_round(self, now: float) -> None:
-        self._waited_until.append(self.closes_at(complete=False))
+        self._closed.append((self.opened_at, self.closes_at(complete=False)))
         self.restart(now)
 
     def restart(self, now: float) -> None:
         self.opened_at = self.last_report_at = now
 
-    def would_have_waited(self, rounds_ago: int, now: float) -> bool:
-        """Whether a report for a closed round would have been in time, had it been awaited."""
-        return rounds_ago <= len(self._waited_until) and now <= self._waited_until[-rounds_ago]
+    def on_late_report(self, rounds_ago: int, now: float) -> bool:
+        """Whether it would have been in time, had it been awaited.
+
+        While late reports stream in, the site is busy and not silent. Signalling ahead of them
+        would only add to the backlog, from which an overloaded fleet could never recover.
+        """
+        self.last_report_at = now
+        if rounds_ago > len(self._closed) or now > self._closed[-rounds_ago][1]:
+            return False
+        opened_at, until = self._closed[-rounds_ago]
+        extended = min(now + self._patience_s, opened_at + self._longest_s)
+        self._closed[-rounds_ago] = (opened_at, max(until, extended))
+        return True
 
     def wake(self) -> None:
         self._calm = 0

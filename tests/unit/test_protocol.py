@@ -74,6 +74,23 @@ def test_a_slow_agent_is_told_why_it_gets_nothing():
     assert "too slow" in bench.replies["a0"][-1].text
 
 
+def test_a_fleet_that_has_fallen_behind_as_a_whole_is_waited_for_again():
+    bench = settled(*[1] * 10, low=0, round=0)
+    unit = bench.unit
+    bench.cut_off.update(bench.agents)
+    bench.rounds(5)
+    caught_up = unit.round
+    bench.cut_off.clear()
+    for number in (caught_up - 1, caught_up):  # a second each, against a deadline of 0.25 s
+        assert unit.round == caught_up
+        for name, report in bench.reports.items():
+            bench.now += 0.1
+            bench.send(name, replace(report, round=number))
+            if unit.round == caught_up:
+                unit.on_timer(bench.now)
+    assert unit.ledger.live.sum() == 10
+
+
 def test_many_missed_members_are_a_mask_that_each_can_read():
     bench = settled(*[1] * 40, low=0)
     bench.cut_off.update(f"a{i}" for i in range(0, 40, 2))
