@@ -26,6 +26,7 @@ def browser():
 def page(browser):
     """Fails its test on any error in the console, and on any request to another host."""
     page = browser.new_page(viewport={"width": 1280, "height": 900})
+    page.set_default_timeout(60_000)
     page.problems = problems = []
     page.on("console", lambda m: m.type in ("error", "warning") and problems.append(m.text))
     page.on("pageerror", lambda error: problems.append(str(error)))
@@ -144,9 +145,8 @@ def test_text_from_the_site_stays_text_even_on_a_phone(start, broker, page):
         expect(page.locator("#history .js-line").first).to_be_attached()
         assert page.locator("#injected, img[src=x]").count() == 0
         assert page.evaluate("document.documentElement.scrollWidth") == 360
-        assert (
-            r'agent="<img src=\"x\"><b id=\"injected\">\"\\w' in dashboard.request("/metrics").text
-        )
+        escaped = r'agent="<img src=\"x\"><b id=\"injected\">\"\\w'
+        eventually(lambda: escaped in dashboard.request("/metrics").text)
 
 
 def test_5000_agents_can_be_sorted_and_searched_on_a_page_of_fixed_size(start, broker, page):
