@@ -19,7 +19,7 @@ PICTURE = Path(__file__).parents[1] / "docs" / "images" / "dashboard.png"
 @contextlib.contextmanager
 def demo() -> Iterator[str]:
     """Runs the paper's 60 cameras, and yields the link to their page."""
-    command = [sys.executable, "-m", "capbit", "demo"]
+    command = [sys.executable, "-m", "capbit", "demo", "--policy", "price"]
     with subprocess.Popen(
         command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
     ) as process:

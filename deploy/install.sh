@@ -120,6 +120,7 @@ install_capbit() {
     pip install --force-reinstall --no-deps "$wheel" || fail 1 "cannot upgrade capbit; see above"
   fi
   pip_install "$1"
+  mkdir -p "$(dirname "$command_link")"
   [ -e "$command_link" ] || ln -sfn "$venv/bin/capbit" "$command_link"
 }
 

@@ -58,7 +58,7 @@ def agent_statuses(unit: ControlMachine) -> list[AgentStatus]:
     return [
         AgentStatus(
             name,
-            _state(member, on_time[member.seat]),
+            "late" if name in unit.members.unheard else _state(member, on_time[member.seat]),
             tuple(
                 [
                     j

@@ -10,6 +10,7 @@ import pytest
 
 BINFMT = Path("/proc/sys/fs/binfmt_misc")
 QEMU_RULE = Path("/usr/lib/binfmt.d/qemu-aarch64.conf")
+CA_BUNDLE = "etc/ssl/certs/ca-certificates.crt"
 PACKAGES = "base-files,base-passwd,bash,coreutils,dash,grep,libc-bin,passwd,python3-venv,tar"
 
 
@@ -36,6 +37,8 @@ def arm64_tree(emulator, tmp_path):
     subprocess.run(["mmdebstrap", "--quiet", *options, "trixie", tree], check=True)
     for name in ("passwd", "group"):
         shutil.copy(tree / f"usr/share/base-passwd/{name}.master", tree / "etc" / name)
+    # pip does not start without the bundle that the script of ca-certificates would have made.
+    shutil.copy(f"/{CA_BUNDLE}", tree / CA_BUNDLE)
     (tree / "etc/hosts").write_text("127.0.0.1 localhost\n")
     yield tree
     shutil.rmtree(tree)

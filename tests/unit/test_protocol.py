@@ -127,6 +127,7 @@ def test_a_restart_otherwise_raises_nothing_for_a_lease(roster):
     bench.cut_off.add("a0")
     bench.restart(bench.unit.roster() if roster == "with an absentee" else None)
     bench.rounds_for(11)
+    assert states(bench) == ["late", "counted"][roster == "lost" :]
     assert bench.grants() == near(0, 50)
     bench.rounds_for(5)
     assert bench.grants() == near(0, 100)
