@@ -8,8 +8,6 @@ import psutil
 
 from benchmarks.rig import Rig, cpu_s, memory_mb, rig, show
 from capbit.lab.children import Process
-from capbit_common.config import load_connection
-from capbit_common.link import Link
 
 MONTH_S = 30 * 86_400
 #: IPv4 and TCP with timestamps.
@@ -19,12 +17,8 @@ HEADER_BYTES = 52
 class Tap:
     def __init__(self, made: Rig) -> None:
         self.heard: list[tuple[str, int]] = []
-        broker = load_connection({"broker": made.url}).broker
-        topics = [f"capbit/city/{topic}" for topic in ("signal", "report/+", "request/+")]
-        link = Link(
-            made.loop, broker, topics, lambda t, payload, _: self.heard.append((t, len(payload)))
-        )
-        made.wait(lambda: link.ready)
+        topics = ["signal", "report/+", "request/+"]
+        made.listen(topics, lambda topic, payload, _: self.heard.append((topic, len(payload))))
 
     def of(self, ending: str) -> list[int]:
         """Payload sizes."""

@@ -3,6 +3,7 @@
 import compileall
 import contextlib
 import json
+import logging
 import resource
 import shutil
 import signal
@@ -20,6 +21,7 @@ from capbit.console import Console
 from capbit.lab.children import Children, Process
 from capbit.lab.local_broker import free_port
 from capbit_common.config import load_connection
+from capbit_common.link import Link, OnMessage
 from capbit_common.loop import Loop
 from capbit_control.roster import Roster, RosterFile
 
@@ -46,7 +48,20 @@ class Rig:
         self.broker = self.start_broker()
         connection = load_connection({"broker": self.url})
         self.console = Console(self.loop, connection, totals=True, patient=True)
+        self.links = [self.console.link]
         self.wait(lambda: self.console.link.ready)
+
+    def listen(self, topics: list[str], on_message: OnMessage) -> Link:
+        broker = load_connection({"broker": self.url}).broker
+        link = Link(self.loop, broker, [f"capbit/city/{topic}" for topic in topics], on_message)
+        self.links.append(link)
+        self.wait(lambda: link.ready)
+        return link
+
+    def close(self) -> None:
+        for link in self.links:
+            link.close()
+        self.loop.close()
 
     def start_broker(self) -> Process:
         conf = self.folder / "mosquitto.conf"
@@ -92,15 +107,18 @@ class Rig:
 @contextlib.contextmanager
 def rig() -> Iterator[Rig]:
     # An installed capbit has its bytecode, whatever PYTHONDONTWRITEBYTECODE says here.
-    for folder in ("agent", "capbit", "common", "control_unit"):
-        compileall.compile_dir(ROOT / folder, quiet=1)
+    for package in ("agent", "capbit", "common", "control_unit"):
+        compileall.compile_dir(ROOT / package, quiet=1)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the children are ended
+    logging.disable(logging.WARNING)
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 65_536), hard))
     with tempfile.TemporaryDirectory() as folder, contextlib.closing(Children()) as children:
         made = Rig(Path(folder), children)
-        with contextlib.closing(made.loop), contextlib.closing(made.console):
+        try:
             yield made
+        finally:
+            made.close()
 
 
 def cpu_s(process: Process) -> float:

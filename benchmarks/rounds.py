@@ -10,8 +10,6 @@ from signal import SIGCONT, SIGSTOP
 
 from benchmarks.rig import Rig, cpu_s, rig, show
 from capbit.lab.children import Process
-from capbit_common.config import load_connection
-from capbit_common.link import Link
 from capbit_common.messages import Hello
 from capbit_common.wire import encode
 
@@ -26,9 +24,7 @@ class Listener:
         self.signals = 0
         self.last = b"{}"
         self._on_signal = on_signal
-        broker = load_connection({"broker": made.url}).broker
-        self.link = Link(made.loop, broker, ["capbit/city/signal"], self._hear)
-        made.wait(lambda: self.link.ready)
+        self.link = made.listen(["signal"], self._hear)
 
     def _hear(self, _topic: str, payload: bytes, _retained: bool) -> None:
         self.signals, self.last = self.signals + 1, payload

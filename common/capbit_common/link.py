@@ -1,16 +1,17 @@
 """One MQTT connection that keeps itself up.
 
 Everything goes at QoS 0 and is dropped while the link is down: a round that arrives late is
-worse than one that is lost.
+worse than one that is lost. paho connects, logs in and subscribes, and a Stream does the rest.
 """
 
+import contextlib
 import random
 from collections.abc import Callable, Sequence
 from functools import partial
 from selectors import EVENT_READ, EVENT_WRITE
 from typing import Any
 
-from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.client import Client
 from paho.mqtt.reasoncodes import ReasonCode
 
 from capbit_common.broker import Address, Broker
@@ -18,6 +19,7 @@ from capbit_common.dial import KEEPALIVE_S, dial, dialers, explain, tls_context
 from capbit_common.errors import BrokerError
 from capbit_common.log import get_logger
 from capbit_common.loop import Callback, Loop, Timer, now
+from capbit_common.stream import Delivery, Stream
 
 log = get_logger("link")
 
@@ -27,8 +29,6 @@ OnMessage = Callable[[str, bytes, bool], None]
 _FIRST_RETRY_S = 0.2
 _LAST_RETRY_S = 4.0
 _SHORT_LIVED_S = 5.0
-_MOST_READS = 500
-_MOST_UNSENT_BYTES = 16 * 2**20
 _BAD_LOGIN = (134, 135)
 
 
@@ -63,12 +63,12 @@ class Link:
         self._on_idle = on_idle
         self._patient = patient
         self._client: Client | None = None
-        self._socket: Any = None
+        self._stream: Stream | None = None
         self._descriptor = -1
-        self._inbox: list[MQTTMessage] = []
+        self._early: list[Delivery] = []
         self._refusal: ReasonCode | None = None
-        self._subscribed = self._has_worked = self._closed = False
-        self._attempt = self._failures = self._short_lives = self._unsent_bytes = 0
+        self._subscribed = self._has_worked = self._closed = self._pinged = False
+        self._attempt = self._failures = self._short_lives = 0
         self._opened_at = 0.0
         self._told: set[str] = set()  # during this outage
         self._keepalive = Timer(loop, self._keep_alive)
@@ -81,19 +81,22 @@ class Link:
         return self._broker.addresses[self._attempt % len(self._broker.addresses)]
 
     def publish(self, topic: str, payload: bytes) -> None:
-        client = self._client
-        if client is None or not self.ready or self._unsent_bytes > _MOST_UNSENT_BYTES:
+        if (stream := self._stream) is None:
             return
-        client.publish(topic, payload)
-        if client.socket() is None:
+        was_idle = not stream.unsent
+        try:
+            stream.publish(topic, payload)
+        except OSError:
             self._lost()
-        elif client.want_write():
-            if not self._unsent_bytes:
-                self._watch(EVENT_READ | EVENT_WRITE)
-            self._unsent_bytes += len(topic) + len(payload)
+            return
+        if was_idle and stream.unsent:
+            self._watch(EVENT_READ | EVENT_WRITE)
 
     def close(self) -> None:
         self._closed = True
+        if self._stream is not None:
+            with contextlib.suppress(OSError):
+                self._stream.flush()
         if (client := self._drop()) is not None:
             client.disconnect()
 
@@ -114,15 +117,16 @@ class Link:
             client.disconnect()
             return
         # paho's callbacks only take notes, so that nothing of ours runs or raises inside it.
-        inbox = self._inbox
-        client.on_message = lambda _client, _data, message: inbox.append(message)
+        early: list[Delivery] = []
+        self._early = early
+        client.on_message = lambda _c, _d, m: early.append((m.topic, bytes(m.payload), m.retain))
         client.on_connect = self._connected
         client.on_subscribe = lambda *_: setattr(self, "_subscribed", True)
-        self._client, self._socket = client, client.socket()
-        self._descriptor = self._socket.fileno()
-        self._refusal, self._subscribed, self._opened_at = None, False, now()
-        self._loop.selector.register(self._descriptor, EVENT_READ, self._on_socket)
         client.on_socket_close = self._unregister
+        opened: Any = client.socket()
+        self._client, self._descriptor = client, opened.fileno()
+        self._refusal, self._subscribed, self._opened_at = None, False, now()
+        self._loop.selector.register(self._descriptor, EVENT_READ, self._shake_hands)
         self._keepalive.by(now() + KEEPALIVE_S / 2)
 
     def _connected(
@@ -133,52 +137,53 @@ class Link:
         else:
             client.subscribe([(topic, 0) for topic in self._subscriptions])
 
-    def _on_socket(self, events: int) -> None:
-        client, inbox = self._client, self._inbox
-        if client is None:
+    def _shake_hands(self, _events: int) -> None:
+        if (client := self._client) is None:
             return
-        if events & EVENT_WRITE:
-            client.loop_write()
-        # TLS may hold decrypted bytes that the selector cannot see, so those are all read.
-        pending = getattr(self._socket, "pending", None)
-        batch = _MOST_READS if self._on_idle or self.skip_to_last_of else 1
-        while True:
-            before = len(inbox)
-            if client.loop_read():
-                break
-            if (len(inbox) == before or len(inbox) >= batch) and not (pending and pending()):
-                break
+        pending = getattr(client.socket(), "pending", lambda: 0)
+        while not client.loop_read() and not self._subscribed and pending():
+            pass
+        client.loop_write()  # the subscriptions
         if client.socket() is None:
             self._lost()
-        elif not self.ready or self._unsent_bytes:
-            self._after_io(client)
-        if self.skip_to_last_of and len(inbox) > 1:
-            overtaken = [i for i, m in enumerate(inbox) if m.topic == self.skip_to_last_of][:-1]
-            for index in reversed(overtaken):
-                del inbox[index]
-        try:
-            for message in inbox:
-                self._on_message(message.topic, bytes(message.payload), message.retain)
-        finally:
-            inbox.clear()
-        if self._on_idle is not None:
-            self._on_idle()
-
-    def _after_io(self, client: Client) -> None:
-        if client.want_write():
-            self._unsent_bytes = self._unsent_bytes or 1
-            self._watch(EVENT_READ | EVENT_WRITE)
-        elif self._unsent_bytes:
-            self._unsent_bytes = 0
-            self._watch(EVENT_READ)
-        if self._subscribed and not self.ready:
+        elif self._subscribed:
             if self.problem is not None:
                 log.info("connected to the broker at %s", self.address)
+            self._stream = Stream(client.socket(), mqtt5=self._broker.mqtt5)
             self.ready = self._has_worked = True
-            self.problem, self._failures = None, 0
+            self.problem, self._failures, self._pinged = None, 0, False
             self._told.clear()
+            self._watch(EVENT_READ)
             if self._on_ready is not None:
                 self._on_ready()
+            self._deliver(self._early)
+            self._on_socket(EVENT_READ)
+
+    def _on_socket(self, events: int) -> None:
+        if (stream := self._stream) is None:
+            return
+        try:
+            if events & EVENT_WRITE:
+                stream.flush()
+                if not stream.unsent:
+                    self._watch(EVENT_READ)
+            deliveries = stream.read()
+        except OSError:
+            self._lost()
+        else:
+            self._deliver(deliveries)
+
+    def _deliver(self, deliveries: list[Delivery]) -> None:
+        if self.skip_to_last_of and len(deliveries) > 1:
+            overtaken = [
+                i for i, (topic, _, _) in enumerate(deliveries) if topic == self.skip_to_last_of
+            ]
+            for index in reversed(overtaken[:-1]):
+                del deliveries[index]
+        for topic, payload, retained in deliveries:
+            self._on_message(topic, payload, retained)
+        if self._on_idle is not None:
+            self._on_idle()
 
     def _watch(self, events: int) -> None:
         self._loop.selector.modify(self._descriptor, events, self._on_socket)
@@ -190,21 +195,22 @@ class Link:
             self._descriptor = -1
 
     def _keep_alive(self) -> None:
-        client = self._client
-        if client is None:
-            return
-        client.loop_misc()
-        if client.socket() is None or not self.ready:
+        stream = self._stream
+        if stream is None or (self._pinged and not stream.heard):
             self._lost()
-        else:
-            self._after_io(client)
-            self._keepalive.by(now() + KEEPALIVE_S / 4)
+            return
+        self._keepalive.by(now() + KEEPALIVE_S / 2)
+        self._pinged = not (stream.heard and stream.spoke)
+        stream.heard = stream.spoke = False
+        if self._pinged:
+            with contextlib.suppress(OSError):  # the next read finds that out
+                stream.ping()
+            self._watch(EVENT_READ | EVENT_WRITE if stream.unsent else EVENT_READ)
 
     def _drop(self) -> Client | None:
         self._unregister()
         self._keepalive.cancel()
-        client, self._client, self._socket = self._client, None, None
-        self.ready, self._unsent_bytes = False, 0
+        client, self._client, self._stream, self.ready = self._client, None, None, False
         if client is not None:
             client.on_socket_close = None
         return client

@@ -82,9 +82,9 @@ class Admission:
             known = np.maximum(ledger.held[member.seat], ledger.grant[member.seat])
             report.held = tuple(np.minimum(report.held, np.maximum(known, member.cap)).tolist())
 
-    def tell_it_is_slow(self, member: Member, now: float) -> None:
+    def tell_it_is_slow(self, member: Member, patience_s: float, now: float) -> None:
         text = (
-            f"too slow to be counted: its reports come over {self._site.patience_s:g} s after "
+            f"too slow to be counted: its reports come over {patience_s:.2g} s after "
             "the others, so it gets no more than its min; mend its link or its load, or raise "
             "the site's `deadline`"
         )

@@ -242,7 +242,7 @@ class ControlMachine:
         )
         self.history.add_signal(bits)
         self.round += 1
-        self.pace.next_round(now)
+        self.pace.next_round(now, len(self._by_name), len(self._reports))
 
     def _note_totals(
         self, bits: list[bool], demand: list[float], granted: list[float], capacities: list[float]
@@ -276,7 +276,7 @@ class ControlMachine:
             if timely:
                 misses[member.seat] = MISSES_ALLOWED - 2
             else:
-                self.admission.tell_it_is_slow(member, now)
+                self.admission.tell_it_is_slow(member, self.pace.patience_s, now)
         return BadMessage("late")
 
     def _vacate(self, seat: int) -> None:

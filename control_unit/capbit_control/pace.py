@@ -10,6 +10,8 @@ _REST_FACTOR = 25
 _CALM_ROUNDS = 10
 #: The share of the capacity by which a settled total may still move.
 _CALM_DRIFT = 1e-4
+#: A broker needs time to pass a signal to each member, so a large site waits longer.
+_PATIENCE_PER_MEMBER_S = 2e-4
 
 
 class Pace:
@@ -17,7 +19,9 @@ class Pace:
         self.opened_at = self.last_report_at = now
         self.may_rest = True
         self._round_s = site.round_s
-        self._patience_s = site.patience_s
+        self._site = site
+        self.patience_s = site.patience_s
+        self._unanswered = 0
         # Several rounds must fit in a lease, or one lost message would end it.
         self._longest_s = site.lease_s / 3
         self._rest_s = min(_REST_FACTOR * site.round_s, site.lease_s / 4)
@@ -33,12 +37,18 @@ class Pace:
     def closes_at(self, *, complete: bool) -> float:
         if complete:
             return self.opened_at + (self._rest_s if self.resting else self._round_s)
-        give_up_at = min(self.last_report_at + self._patience_s, self.opened_at + self._longest_s)
+        give_up_at = min(self.last_report_at + self.patience_s, self.opened_at + self._longest_s)
         return max(self.opened_at + self._round_s, give_up_at)
 
-    def next_round(self, now: float) -> None:
+    def next_round(self, now: float, members: int, counted: int) -> None:
         self._closed.append((self.opened_at, self.closes_at(complete=False)))
         self.restart(now)
+        site = self._site
+        # Signals that nobody answers in time may be what keeps everybody busy, so slow down.
+        self._unanswered = 0 if counted else min(self._unanswered + 1, 10)
+        backed_off_s = min(site.patience_s * 1.5**self._unanswered, site.lease_s / 8)
+        sized_s = min(members * _PATIENCE_PER_MEMBER_S, site.lease_s / 4)
+        self.patience_s = max(site.patience_s, backed_off_s, sized_s)
 
     def restart(self, now: float) -> None:
         self.opened_at = self.last_report_at = now
@@ -53,7 +63,7 @@ class Pace:
         if rounds_ago > len(self._closed) or now > self._closed[-rounds_ago][1]:
             return False
         opened_at, until = self._closed[-rounds_ago]
-        extended = min(now + self._patience_s, opened_at + self._longest_s)
+        extended = min(now + self.patience_s, opened_at + self._longest_s)
         self._closed[-rounds_ago] = (opened_at, max(until, extended))
         return True
 

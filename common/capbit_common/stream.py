@@ -1,0 +1,119 @@
+"""The steady state of a connection that paho has opened: QoS 0 messages, and pings.
+
+paho spends three reads, several locks and a condition variable on each message, which was over
+half of a large site's time. QoS 0 needs none of that: a packet is a length, a topic and a payload.
+"""
+
+import socket
+import ssl
+from typing import Any
+
+from capbit_common.limits import MAX_STATUS_BYTES
+
+#: The topic, the payload, and whether the broker had retained it.
+Delivery = tuple[str, bytes, bool]
+
+_PUBLISH, _PINGREQ = 0x30, b"\xc0\x00"
+_CHUNK_BYTES = 65_536
+_MOST_CHUNKS = 64
+#: Longer packets are cut here, which is still too long for any decoder, and the rest is skipped.
+_LONGEST_BYTES = MAX_STATUS_BYTES + 2 * _CHUNK_BYTES
+_MOST_UNSENT_BYTES = 16 * 2**20
+_WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
+
+
+class Stream:
+    """Raises OSError once the connection is lost. `sock` is non-blocking: TCP, TLS or WebSocket."""
+
+    def __init__(self, sock: Any, *, mqtt5: bool) -> None:
+        self.unsent = bytearray()
+        #: Whether anything has come, and gone, since the owner last cleared these.
+        self.heard = self.spoke = True
+        self._sock = sock
+        self._plain = type(sock) is socket.socket
+        self._no_properties = b"\0" if mqtt5 else b""
+        self._partial = b""
+        self._to_skip = 0
+
+    def publish(self, topic: str, payload: bytes) -> None:
+        name = topic.encode()
+        body = len(name).to_bytes(2) + name + self._no_properties + payload
+        header, length = [_PUBLISH], len(body)
+        while length > 127:
+            header.append(length & 127 | 128)
+            length >>= 7
+        self._send(bytes((*header, length)) + body)
+
+    def ping(self) -> None:
+        self._send(_PINGREQ)
+
+    def flush(self) -> None:
+        try:
+            while self.unsent and (sent := self._sock.send(bytes(self.unsent[:_CHUNK_BYTES]))):
+                del self.unsent[:sent]
+        except _WOULD_BLOCK:
+            pass
+
+    def read(self) -> list[Delivery]:
+        """All that has come, in order."""
+        deliveries: list[Delivery] = []
+        chunks = 0
+        # TLS may hold decrypted bytes that no selector can see, so those are always read.
+        while chunks < _MOST_CHUNKS or self._sock.pending():
+            try:
+                chunk = self._sock.recv(_CHUNK_BYTES)
+            except _WOULD_BLOCK:
+                if self._plain or not self._sock.pending():
+                    break
+                continue
+            if not chunk:
+                if deliveries:
+                    break  # the next read says so
+                raise ConnectionResetError
+            self.heard = True
+            self._parse(chunk, deliveries)
+            if self._plain:
+                break
+            chunks += 1
+        return deliveries
+
+    def _send(self, packet: bytes) -> None:
+        self.spoke = True
+        if not self.unsent:
+            try:
+                sent = self._sock.send(packet)
+            except _WOULD_BLOCK:
+                sent = 0
+            if sent < len(packet):
+                self.unsent += packet[sent:]
+        elif len(self.unsent) < _MOST_UNSENT_BYTES:
+            self.unsent += packet
+
+    def _parse(self, chunk: bytes, deliveries: list[Delivery]) -> None:
+        data, at = self._partial + chunk, self._to_skip
+        while at + 1 < len(data):
+            length, start = _number_at(data, at + 1)
+            end = start + min(length, _LONGEST_BYTES)
+            if end > len(data):
+                break
+            if data[at] & 0xF0 == _PUBLISH:
+                payload_at = start + 2 + int.from_bytes(data[start : start + 2])
+                topic = data[start + 2 : payload_at].decode(errors="replace")
+                if self._no_properties:
+                    payload_at = sum(_number_at(data, payload_at))
+                deliveries.append((topic, data[payload_at:end], bool(data[at] & 1)))
+            at = start + length
+        self._partial, self._to_skip = data[at:], max(at - len(data), 0)
+
+
+def _number_at(data: bytes, at: int) -> tuple[int, int]:
+    """MQTT's variable-length number and where it ends, which is past `data` if it is cut off."""
+    number = 0
+    for shift in (0, 7, 14, 21):
+        if at >= len(data):
+            return 0, at + 1
+        number |= (data[at] & 127) << shift
+        at += 1
+        if data[at - 1] < 128:
+            return number, at
+    raise ConnectionAbortedError("this is not MQTT")

@@ -1,0 +1,78 @@
+import socket
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from capbit_common.limits import MAX_STATUS_BYTES
+from capbit_common.stream import Stream
+
+
+@pytest.fixture
+def pair():
+    near, far = socket.socketpair()
+    with near, far:
+        near.setblocking(False)
+        far.setblocking(False)
+        yield near, far
+
+
+class Trickle:
+    """A socket that gives back what was sent, in pieces of the given sizes."""
+
+    def __init__(self, sizes):
+        self.data, self.sizes = b"", sizes
+
+    def send(self, data):
+        self.data += data
+        return len(data)
+
+    def pending(self):
+        return len(self.data)
+
+    def recv(self, _most):
+        if not self.data:
+            raise BlockingIOError
+        size = self.sizes.pop() if self.sizes else 65_536
+        piece, self.data = self.data[:size], self.data[size:]
+        return piece
+
+
+@settings(derandomize=True, deadline=None, database=None)
+@given(
+    st.lists(st.tuples(st.text(min_size=1, max_size=9), st.sampled_from([0, 1, 120, 200, 17_000]))),
+    st.lists(st.integers(1, 150)),
+    st.booleans(),
+)
+def test_messages_come_whole_however_the_bytes_are_cut(messages, sizes, mqtt5):
+    stream = Stream(Trickle(sizes), mqtt5=mqtt5)
+    for topic, size in messages:
+        stream.publish(topic, b"x" * size)
+        stream.ping()
+    assert stream.read() == [(topic, b"x" * size, False) for topic, size in messages]
+
+
+def test_mqtt_5_properties_are_skipped_and_the_retain_flag_is_seen(pair):
+    pair[1].send(b"\x31\x08\x00\x01t\x02\x01\x01hi")
+    assert Stream(pair[0], mqtt5=True).read() == [("t", b"hi", True)]
+
+
+def test_a_huge_message_is_cut_short_and_the_next_one_still_comes(pair):
+    sender, receiver = (Stream(end, mqtt5=False) for end in pair)
+    sender.publish("huge", bytes(5_000_000))
+    sender.publish("next", b"ok")
+    assert sender.unsent
+    heard = []
+    while len(heard) < 2:
+        sender.flush()
+        heard += receiver.read()
+    assert MAX_STATUS_BYTES < len(heard[0][1]) < 2 * MAX_STATUS_BYTES
+    assert heard[1] == ("next", b"ok", False)
+
+
+@pytest.mark.parametrize("last_words", [b"", b"\x30\xff\xff\xff\xff\xff"])
+def test_a_closed_or_garbled_connection_is_an_error(pair, last_words):
+    pair[1].send(last_words)
+    pair[1].close()
+    with pytest.raises(ConnectionError):
+        Stream(pair[0], mqtt5=False).read()
