@@ -1,13 +1,10 @@
 """The `capbit` command. Each subcommand imports what it needs only when it runs."""
 
-import os
-import sys
 from typing import Annotated
 
 import typer
 
 from capbit.cli import dashboard, experiments, fleet, operate, report, secure, services
-from capbit_common.errors import CapbitError, ConfigError
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -55,15 +52,3 @@ def _top(
     Example:
       capbit demo
     """
-
-
-def main() -> None:
-    try:
-        app(prog_name="capbit")
-    except CapbitError as error:
-        for line in str(error).splitlines():
-            print(f"error: {line}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, ConfigError) else 1)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exiting would flush
-        sys.exit(1)

@@ -7,9 +7,10 @@ from typing import Annotated
 import typer
 
 from capbit.cli.operate import SiteFile
-from capbit.cli.options import Brokers, ConnectionFile, SiteName, connection_of, log_to_stderr
+from capbit.cli.options import Brokers, ConnectionFile, SiteName, connection_of
 from capbit_common.config import open_table
 from capbit_common.extras import require_extra
+from capbit_common.log import log_to_stderr
 from capbit_common.loop import Loop
 
 _SHORT_TOKEN = 16

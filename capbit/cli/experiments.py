@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from capbit.cli.options import AsJson, Brokers, Policy, Seed, connection_of, log_to_stderr
+from capbit.cli.options import AsJson, Brokers, Policy, Seed, connection_of
+from capbit_common.log import log_to_stderr
 
 if TYPE_CHECKING:
     from capbit.lab.run import Observer, Run, Script

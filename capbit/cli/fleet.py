@@ -7,8 +7,10 @@ from typing import Annotated
 
 import typer
 
-from capbit.cli.options import Brokers, SiteName, connection_flags, log_to_stderr
+from capbit.cli.options import Brokers, SiteName
+from capbit_common.config import connection_flags
 from capbit_common.errors import ConfigError
+from capbit_common.log import log_to_stderr
 from capbit_common.loop import Loop
 
 

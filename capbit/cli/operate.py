@@ -9,15 +9,9 @@ from typing import Annotated
 
 import typer
 
-from capbit.cli.options import (
-    AsJson,
-    Brokers,
-    ConnectionFile,
-    SiteName,
-    connection_of,
-    log_to_stderr,
-)
+from capbit.cli.options import AsJson, Brokers, ConnectionFile, SiteName, connection_of
 from capbit_common.errors import ConfigError
+from capbit_common.log import log_to_stderr
 from capbit_common.loop import Loop, now
 
 SiteFile = Annotated[Path | None, typer.Argument(metavar="[FILE]", help="The same as --config.")]

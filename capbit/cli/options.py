@@ -1,12 +1,11 @@
 """Arguments that several commands share. The config readers check their values."""
 
-import logging
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from capbit_common.config import Connection, load_connection
+from capbit_common.config import Connection, connection_flags, load_connection
 
 Brokers = Annotated[
     list[str] | None,
@@ -40,14 +39,5 @@ HealthFile = Annotated[
 ]
 
 
-def connection_flags(site: str | None, brokers: list[str] | None) -> dict[str, object]:
-    return {"site": site, "broker": ",".join(brokers) if brokers else None}
-
-
 def connection_of(file: Path | None, site: str | None, brokers: list[str] | None) -> Connection:
     return load_connection(file, connection_flags(site, brokers))
-
-
-def log_to_stderr(level: int = logging.INFO) -> None:
-    logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
-    logging.getLogger("capbit").setLevel(level)

@@ -6,20 +6,11 @@ from typing import Annotated
 
 import typer
 
-from capbit.cli.options import (
-    Brokers,
-    HealthFile,
-    Policy,
-    SiteName,
-    connection_flags,
-    log_to_stderr,
-)
-from capbit_common.errors import ConfigError
+from capbit.cli.options import Brokers, HealthFile, Policy, SiteName
+from capbit_common.config import connection_flags
 from capbit_common.health import keep_health_file, notify_systemd
-from capbit_common.log import get_logger
+from capbit_common.log import log_to_stderr
 from capbit_common.loop import Loop
-
-log = get_logger("cli")
 
 
 def control(
@@ -73,29 +64,6 @@ def agent(
     Example:
       capbit agent porch.toml --broker mqtt://hub.local
     """
-    from capbit_agent.config import load_agent
-    from capbit_agent.service import AgentService
+    from capbit.agent_command import run_agent
 
-    def reload() -> None:
-        try:
-            service.reload(load_agent(file, flags))
-        except ConfigError as error:
-            log.error("not reloaded, so nothing has changed: %s", error)
-
-    flags = {**connection_flags(site, broker), "name": name}
-    config = load_agent(file, flags)
-    log_to_stderr()
-    if release:
-        from capbit_agent.actuators import device
-
-        device.release(config)
-        return
-    loop = Loop()
-    with loop.signals(reload), contextlib.closing(AgentService(loop, config)) as service:
-        if health_file is not None:
-            keep_health_file(loop, health_file, lambda: service.healthy)
-        notify_systemd(loop)
-        try:
-            loop.run()
-        except ConfigError as error:  # the profile does not suit the site's terms
-            raise ConfigError(*(f"{file or service.name}: {p}" for p in error.problems)) from None
+    run_agent(file, broker, site, name, health_file, release)

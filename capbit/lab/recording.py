@@ -10,10 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, BinaryIO, Literal
 
-from pydantic import Field
-
 from capbit_common.errors import CapbitError, ConfigError
 from capbit_common.limits import MAX_NAME_LENGTH, MAX_RESOURCES
+from capbit_common.schema import Field
 from capbit_common.wire import BadMessage, Bits, Count, Decoder, Message, encode
 
 _FORMAT, _VERSION = "capbit-recording", 1

@@ -31,3 +31,8 @@ def get_logger(name: str) -> logging.Logger:
     if not logger.filters:
         logger.addFilter(_RateLimit())
     return logger
+
+
+def log_to_stderr(level: int = logging.INFO) -> None:
+    logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
+    logging.getLogger("capbit").setLevel(level)

@@ -4,16 +4,17 @@ import contextlib
 import os
 import sys
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, Field, ValidationError
 
 from capbit_common.errors import CapbitError, ConfigError
 from capbit_common.units import Amount, UnitError, real_unit
-from capbit_common.wire import Figure
 from capbit_control.site import Site
 
 _BLOCK_BYTES = 16_384
+
+Figure = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 
 
 class Entry(BaseModel):

@@ -11,6 +11,7 @@ import pytest
 import typer.main
 
 import capbit as library
+from capbit.agent_command import read_arguments
 from capbit.cli import app
 from capbit.lab.local_broker import free_port
 from capbit_common import dial, link
@@ -192,7 +193,15 @@ def test_an_agents_process_loads_no_heavy_package(tmp_path, broker, start):
     agent.wait_for("admitted")
     loaded = {line.rpartition("|")[2].strip().split(".")[0] for line in agent.log().splitlines()}
     assert "paho" in loaded
-    assert not loaded & {"numpy", "scipy", "docker", "starlette", "rich", "capbit_control"}
+    assert not loaded & {
+        "numpy",
+        "scipy",
+        "docker",
+        "starlette",
+        "typer",
+        "pydantic",
+        "capbit_control",
+    }
 
 
 @pytest.mark.parametrize(
@@ -240,6 +249,16 @@ def test_a_wrong_password_ends_the_command_without_showing_it(command, tmp_path)
     assert done.returncode == 1
     assert done.stderr.count("check the username and password") == 1
     assert "hunter2" not in done.stderr
+
+
+def test_the_agents_quick_start_takes_the_same_arguments_as_its_help_shows():
+    shown = typer.main.get_command(app).commands["agent"].params
+    assert read_arguments([]).keys() == {parameter.name for parameter in shown}
+    for parameter in shown[1:]:
+        assert read_arguments([*parameter.opts, "x"])[parameter.name]
+    assert "SIGHUP" in capbit("agent", "--help").stdout
+    for wrong in (["--brok", "x"], ["--broker"], ["a.toml", "b.toml"]):
+        assert capbit("agent", *wrong).returncode == 2
 
 
 def test_every_commands_help_shows_an_example():

@@ -4,6 +4,7 @@ from capbit_common.config import values
 from capbit_common.config._connection import (
     CONNECTION_KEYS,
     Connection,
+    connection_flags,
     load_connection,
     read_connection,
     read_site_name,
@@ -18,6 +19,7 @@ __all__ = [
     "Connection",
     "Source",
     "Table",
+    "connection_flags",
     "load_connection",
     "nearest",
     "open_table",

@@ -57,6 +57,11 @@ def load_connection(
     return connection
 
 
+def connection_flags(site: str | None, brokers: list[str] | None) -> dict[str, object]:
+    """`--site` and each `--broker`, as a loader's overrides."""
+    return {"site": site, "broker": ",".join(brokers) if brokers else None}
+
+
 def read_site_name(table: Table) -> str:
     return table.get("site", values.name, DEFAULT_SITE)
 
