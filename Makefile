@@ -35,7 +35,7 @@ define need
 done; $(apt_install)
 endef
 
-.PHONY: help demo test lint bench faults soak test-arm64 screenshot
+.PHONY: help demo test test-unit test-system lint bench faults soak test-installer test-arm64 screenshot
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "make %-11s %s\n", $$1, $$2}' Makefile
@@ -45,8 +45,12 @@ demo: .venv/all.installed ## the paper's 60 cameras on this machine, without Doc
 
 test: lint ## lint, then the unit, integration and system tests
 	$(call need,$(TEST_TOOLS))
-	$(BIN)/pytest -n 2 tests/unit tests/integration $(ARGS)
-	$(BIN)/pytest tests/system $(ARGS)
+	$(BIN)/pytest -n 3 --dist worksteal tests/integration $(ARGS)
+	@$(MAKE) --no-print-directory --jobs 2 --output-sync test-unit test-system
+
+# These two run side by side: one only computes, and the other mostly waits.
+test-unit test-system: test-%: .venv/dev.installed
+	$(BIN)/pytest -p no:cacheprovider tests/$* $(ARGS)
 
 lint: .venv/dev.installed ## style, types and the layers of imports
 	$(BIN)/ruff check
@@ -55,10 +59,9 @@ lint: .venv/dev.installed ## style, types and the layers of imports
 	$(BIN)/mypy deploy/compose
 	$(BIN)/lint-imports
 
-bench: .venv/dev.installed ## the benchmarks behind the figures in docs/
+bench: .venv/dev.installed ## speed, memory and traffic, as in docs/scale.md
 	$(call need,$(BROKER))
-	$(if $(wildcard benchmarks/requirements.txt),$(INSTALL) -r benchmarks/requirements.txt)
-	$(BIN)/python -m benchmarks $(ARGS)
+	$(BIN)/python -m benchmarks
 
 faults: .venv/dev.installed ## the promise under 10,000 seeds of simulated faults
 	CAPBIT_FAULT_SEEDS=10000 $(BIN)/pytest -n auto tests/unit/test_promise.py $(ARGS)
@@ -67,9 +70,12 @@ soak: .venv/dev.installed ## a long run over a real broker
 	$(call need,$(BROKER))
 	$(BIN)/python -m benchmarks.soak $(ARGS)
 
+test-installer: .venv/dev.installed ## install, upgrade and uninstall under systemd, in Docker
+	$(BIN)/pytest tests/slow/test_installer.py $(ARGS)
+
 test-arm64: .venv/dev.installed ## the agent and the image on emulated arm64; needs root
 	$(call need,$(ARM64_TOOLS))
-	$(BIN)/pytest tests/emulation $(ARGS)
+	$(BIN)/pytest tests/slow -k arm64 $(ARGS)
 
 screenshot: .venv/dev.installed ## the picture of the dashboard
 	$(call need,$(BROKER) $(BROWSER))
