@@ -126,6 +126,10 @@ class Ledger:
             wanted[stuck] = np.maximum(wanted[stuck], self.held[stuck])
         return wanted
 
+    def granted(self) -> list[float]:
+        """The totals, without the last digits that adding up decimals leaves."""
+        return [float(f"{total:.12g}") for total in self.grant.sum(axis=0).tolist()]
+
     def exposure(self) -> Floats:
         """The most that can be in use if every counted member now raises its grant."""
         most = np.where(self.counted[:, None], self.demand, self.grant)

@@ -192,7 +192,7 @@ class ControlMachine:
         capacities = self.capacities.available(now)
         limits = self.capacities.limits(capacities)
         demand = ledger.wanted(stuck_before=now - site.lease_s / 4).sum(axis=0).tolist()
-        granted = [float(f"{total:.12g}") for total in ledger.grant.sum(axis=0).tolist()]
+        granted = ledger.granted()
         bits = [total > limit * ROUNDING for total, limit in zip(demand, limits)]
         self._note_totals(bits, demand, granted, capacities)
         if self.round == self.last_round:

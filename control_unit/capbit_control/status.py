@@ -95,6 +95,7 @@ def _phase(unit: ControlMachine) -> Literal["recovering", "running", "resting", 
 def _resources(unit: ControlMachine, now: float) -> Iterator[ResourceStatus]:
     history, last = unit.history, unit.history.last
     capacities = unit.capacities.available(now)
+    granted = last.granted if last and unit.site.meter_only else unit.ledger.granted()
     for j, resource in enumerate(unit.site.resources):
         gauge = unit.capacities.gauges.get(j)
         yield ResourceStatus(
@@ -102,7 +103,7 @@ def _resources(unit: ControlMachine, now: float) -> Iterator[ResourceStatus]:
             unit=resource.unit,
             capacity=capacities[j],
             demand=last.demand[j] if last else 0.0,
-            granted=last.granted[j] if last else 0.0,
+            granted=granted[j],
             bit=int(last.bits[j]) if last else 0,
             capacity_events=history.capacity_events[j],
             peak_granted=history.peak_granted[j],

@@ -10,6 +10,12 @@ import pytest
 
 BINFMT = Path("/proc/sys/fs/binfmt_misc")
 QEMU_RULE = Path("/usr/lib/binfmt.d/qemu-aarch64.conf")
+EMULATION = {
+    # A Raspberry Pi 4's. qemu's default signs pointers, which is very slow to emulate.
+    "QEMU_CPU": "cortex-a72",
+    # Compiling all of numpy would take minutes. pip reads this backwards: 0 turns compiling off.
+    "PIP_NO_COMPILE": "0",
+}
 CA_BUNDLE = "etc/ssl/certs/ca-certificates.crt"
 PACKAGES = "base-files,base-passwd,bash,coreutils,dash,grep,libc-bin,passwd,python3-venv,tar"
 

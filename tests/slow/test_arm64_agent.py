@@ -5,18 +5,16 @@ import subprocess
 
 import pytest
 
+from tests.slow.conftest import EMULATION
 from tests.support.secure_site import SecureSite
 from tests.support.waiting import eventually
 from tests.support.wheels import CHECKOUT, gather_wheels
 
 ENVIRONMENT = {
     "PATH": "/usr/sbin:/usr/bin",
-    # A Raspberry Pi 4's. qemu's default signs pointers, which is very slow to emulate.
-    "QEMU_CPU": "cortex-a72",
     "PIP_NO_INDEX": "1",
     "PIP_FIND_LINKS": "/wheels",
-    # Compiling all of numpy would take minutes. pip reads this backwards: 0 turns compiling off.
-    "PIP_NO_COMPILE": "0",
+    **EMULATION,
 }
 
 

@@ -1,10 +1,12 @@
 """The Dockerfile, built on an arm64 Debian under qemu-user."""
 
 import json
+import os
 import subprocess
 
 import pytest
 
+from tests.slow.conftest import EMULATION
 from tests.support.docker_stack import ROOT, engine
 
 BASE, IMAGE = "capbit-test-base:arm64", "capbit-test:arm64"
@@ -21,9 +23,14 @@ def image(emulator, tmp_path):
     options = ["--arch=arm64", "--variant=minbase", "--skip=check/qemu"]
     # It trusts the host's CAs, in case pip goes through a proxy.
     trust = "--customize-hook=upload /etc/ssl/certs/ca-certificates.crt /etc/host-ca.pem"
-    subprocess.run(["mmdebstrap", *options, trust, "trixie", archive], check=True)
+    subprocess.run(
+        ["mmdebstrap", *options, trust, "trixie", archive],
+        env={**os.environ, **EMULATION},
+        check=True,
+    )
     # No --platform: the kernel picks the emulator from each program, whatever the image's label.
-    docker("import", "-c", "ENV PIP_CERT=/etc/host-ca.pem", archive, BASE)
+    variables = " ".join(f"{name}={value}" for name, value in EMULATION.items())
+    docker("import", "-c", f"ENV PIP_CERT=/etc/host-ca.pem {variables}", archive, BASE)
     try:
         source = ["-f", ROOT / "deploy/Dockerfile", ROOT]
         docker("build", f"--build-arg=BASE={BASE}", "--network=host", "-t", IMAGE, *source)

@@ -51,6 +51,13 @@ def test_a_silent_agent_keeps_its_share_for_a_lease_and_then_only_its_min():
     assert bench.grants() == near(50, 50)
 
 
+def test_the_total_in_a_status_is_that_of_its_agents():
+    bench = settled(1, 2, rounds=4)
+    bench.unit.on_timer(bench.unit.deadline)
+    status = full_status(bench.unit, bench.now)
+    assert status.resources[0].granted == pytest.approx(sum(a.grant[0] for a in status.agents))
+
+
 def test_a_dead_agent_slows_only_three_rounds():
     bench = settled(1, 1)
     bench.cut_off.add("a0")
