@@ -22,12 +22,14 @@ class Admission:
         self._outbox = outbox
         self._waiting: dict[str, Hello] = {}
 
-    def on_hello(self, name: str, hello: Hello, limits: list[float], now: float) -> Member | None:
+    def on_hello(
+        self, name: str, hello: Hello, limits: list[float], round_now: int, now: float
+    ) -> Member | None:
         """The member, if it may be welcomed now; otherwise it is refused or waits for the disk."""
         if self._site.meter_only:
             raise BadMessage("stale")
         try:
-            member = self._members.consider(name, hello, limits, now)
+            member = self._members.consider(name, hello, limits, round_now, now)
         except Refusal as refusal:
             self._outbox.append((name, Notice(hello.agent_id, refusal.reason, refusal.text)))
             if refusal.reason != "name held":

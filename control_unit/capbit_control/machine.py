@@ -109,7 +109,7 @@ class ControlMachine:
         self._awaited.discard(seat)
         if not (member.cap is None and report.grant is None and report.held is None):
             self.admission.vet(member, report, self.round, now)
-        member.fault = report.fault
+        member.fault, member.counted_in = report.fault, self.round
         self._reports[seat] = report
         self.pace.last_report_at = now
 
@@ -122,7 +122,7 @@ class ControlMachine:
             self._vacate(self.members.on_bye(name, request, now).seat)
         elif isinstance(request, Hello) and request.epoch == self.epoch:
             limits = self.capacities.limits(self.capacities.nominal)
-            if member := self.admission.on_hello(name, request, limits, now):
+            if member := self.admission.on_hello(name, request, limits, self.round, now):
                 self._welcome(member, request, now)
         else:
             self.outbox.append((name, self.steering.terms))

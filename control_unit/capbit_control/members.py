@@ -44,8 +44,9 @@ class Member:
     left: bool = False
     ended_at: float = 0.0
     told_at: float = -math.inf
-    #: Another agent that wants this name, and since when.
-    rival: tuple[int, float] | None = None
+    counted_in: int = -1
+    #: Another agent that wants this name, and the round in which it first asked.
+    rival: tuple[int, int] | None = None
     #: The last rival that was seen to run at the same time, and so is another device.
     double: int | None = None
 
@@ -82,7 +83,9 @@ class Members:
             self.unheard.add(name)
         self.unsaved = False
 
-    def consider(self, name: str, hello: Hello, limits: list[float], now: float) -> Member:
+    def consider(
+        self, name: str, hello: Hello, limits: list[float], round_now: int, now: float
+    ) -> Member:
         """Puts the agent on the roster. Raises Refusal, or BadMessage for a bad hello."""
         size = len(self._names)
         parts = (hello.grant, hello.held)
@@ -95,7 +98,7 @@ class Members:
         if self.has_left(hello.agent_id) or (member and known and hello.session <= member.session):
             raise BadMessage("stale")
         if member is not None and not known:
-            self._check_name_is_free(member, hello.agent_id, now)
+            self._check_name_is_free(member, hello.agent_id, round_now)
         entry = Entry(agent_id=hello.agent_id, min=hello.min, release_s=hello.release_s)
         if member is not None and entry == member.entry:
             return member
@@ -182,15 +185,15 @@ class Members:
     def _figures(self, by_name: Mapping[str, float]) -> Floats:
         return np.array([by_name.get(name, 0.0) for name in self._names])
 
-    def _check_name_is_free(self, member: Member, agent_id: int, now: float) -> None:
+    def _check_name_is_free(self, member: Member, agent_id: int, round_now: int) -> None:
         # A silent member may still be using its `min`, and that is reserved only once.
         shares_min = member.double == agent_id and any(member.entry.min.values())
         if member.agent_id is None and member.name not in self.unheard and not shares_min:
             return
         if member.rival is None or member.rival[0] != agent_id:
-            member.rival = (agent_id, now)
-        heard_at = self.ledger.expires_at[member.seat] - self.ledger.grace_s[member.seat]
-        if member.agent_id is not None and heard_at > member.rival[1] + self._site.lease_s / 10:
+            member.rival = (agent_id, round_now)
+        # Only an answer to a later signal shows that it lives; any other message may be old.
+        if member.counted_in > member.rival[1]:
             member.double = agent_id
         if member.double == agent_id:
             raise Refusal(

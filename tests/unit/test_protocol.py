@@ -159,6 +159,21 @@ def test_a_restarted_agent_waits_for_its_old_lease():
     assert bench.grants() == near(50, 50)
 
 
+def test_the_last_words_of_a_crashed_agent_do_not_make_its_successor_a_duplicate():
+    bench = settled(1, 1)
+    bench.cut_off.add("a0")
+    bench.rounds(1)
+    bench.cut_off.clear()
+    delayed = replace(bench.reports["a0"], round=bench.unit.round)
+    successor = bench.agents["a0"] = AgentMachine(bench.scenario.agents[0], 99)
+    bench.send("a0", successor.on_connect(bench.now))
+    bench.deliver()
+    bench.now += 2
+    bench.send("a0", delayed)
+    bench.rounds_for(25)
+    assert bench.grants() == near(50, 50)
+
+
 def grants_two_rounds_after_halving(policy):
     bench = settled(1, 1, 2, policy=policy, rounds=400)
     before = bench.grants()
