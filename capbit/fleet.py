@@ -14,6 +14,7 @@ from capbit_agent.service import AgentService
 from capbit_common.config import CONNECTION_KEYS, open_table, read_connection
 from capbit_common.errors import CapbitError, ConfigError
 from capbit_common.limits import MAX_AGENTS
+from capbit_common.link import close_together
 from capbit_common.log import get_logger
 from capbit_common.loop import Loop
 from capbit_control.config import CONTROL_KEYS, SCENARIO_KEYS
@@ -68,7 +69,7 @@ class Member(AgentService):
             super()._on_message(topic, payload, retained)
         except ConfigError as error:
             log.error("%s: %s", self.name, error)
-            self.link.close()
+            self.link.close(patience_s=0)
 
 
 class Fleet:
@@ -82,8 +83,11 @@ class Fleet:
         loop.every(5.0, self._summarise)
 
     def close(self) -> None:
-        for agent in self.agents:
-            agent.close()
+        try:
+            for agent in self.agents:
+                agent.leave()
+        finally:
+            close_together([agent.link for agent in self.agents])
 
     def _summarise(self) -> None:
         counted = sum(agent.healthy for agent in self.agents)

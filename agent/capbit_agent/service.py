@@ -97,6 +97,12 @@ class AgentService:
             )
 
     def close(self) -> None:
+        try:
+            self.leave()
+        finally:
+            self.link.close()
+
+    def leave(self) -> None:
         """With actuators this runs the loop until they have let go, so call it from outside."""
         if self._closed:
             return
@@ -104,13 +110,10 @@ class AgentService:
         self._timer.cancel()
         self._silence.cancel()
         self.machine.let_go(now())
-        try:
-            # Without a goodbye, the control unit hands nothing on until the lease has ended.
-            if self._let_device_go():
-                keeps_min = self._actuators is not None and self._actuators.keeps_min
-                self.link.publish(self._requests, encode(self.machine.bye(keeps_min=keeps_min)))
-        finally:
-            self.link.close()
+        # Without a goodbye, the control unit hands nothing on until the lease has ended.
+        if self._let_device_go():
+            keeps_min = self._actuators is not None and self._actuators.keeps_min
+            self.link.publish(self._requests, encode(self.machine.bye(keeps_min=keeps_min)))
 
     def _let_device_go(self) -> bool:
         if self._actuators is None:

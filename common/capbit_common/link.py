@@ -19,7 +19,7 @@ from capbit_common.dial import KEEPALIVE_S, dial, dialers, explain, tls_context
 from capbit_common.errors import BrokerError
 from capbit_common.log import get_logger
 from capbit_common.loop import Callback, Loop, Timer, now
-from capbit_common.stream import Delivery, Stream
+from capbit_common.stream import Delivery, Stream, hang_up
 
 log = get_logger("link")
 
@@ -29,6 +29,7 @@ OnMessage = Callable[[str, bytes, bool], None]
 _FIRST_RETRY_S = 0.2
 _LAST_RETRY_S = 4.0
 _SHORT_LIVED_S = 5.0
+_HANG_UP_S = 1.0
 _BAD_LOGIN = (134, 135)
 
 
@@ -50,7 +51,6 @@ class Link:
         on_idle: Callback | None = None,
         patient: bool = True,
     ) -> None:
-        self.ready = False
         #: Why the link is down, in words for a person.
         self.problem: str | None = None
         #: Set this while behind: of that topic's queued messages, only the last is then heard.
@@ -77,6 +77,10 @@ class Link:
         self._connect()
 
     @property
+    def ready(self) -> bool:
+        return self._stream is not None
+
+    @property
     def address(self) -> Address:
         return self._broker.addresses[self._attempt % len(self._broker.addresses)]
 
@@ -90,15 +94,11 @@ class Link:
             self._lost()
             return
         if was_idle and stream.unsent:
-            self._watch(EVENT_READ | EVENT_WRITE)
+            self._watch(stream.events)
 
-    def close(self) -> None:
-        self._closed = True
-        if self._stream is not None:
-            with contextlib.suppress(OSError):
-                self._stream.flush()
-        if (client := self._drop()) is not None:
-            client.disconnect()
+    def close(self, patience_s: float = _HANG_UP_S) -> None:
+        """Waits, for at most `patience_s`, until the broker has read all that was published."""
+        close_together([self], patience_s)
 
     def _connect(self) -> None:
         address = self.address
@@ -150,7 +150,7 @@ class Link:
             if self.problem is not None:
                 log.info("connected to the broker at %s", self.address)
             self._stream = Stream(client.socket(), mqtt5=self._broker.mqtt5)
-            self.ready = self._has_worked = True
+            self._has_worked = True
             self.problem, self._failures, self._pinged = None, 0, False
             self._told.clear()
             self._watch(EVENT_READ)
@@ -205,20 +205,20 @@ class Link:
         if self._pinged:
             with contextlib.suppress(OSError):  # the next read finds that out
                 stream.ping()
-            self._watch(EVENT_READ | EVENT_WRITE if stream.unsent else EVENT_READ)
+            self._watch(stream.events)
 
-    def _drop(self) -> Client | None:
+    def _drop(self) -> None:
         self._unregister()
         self._keepalive.cancel()
-        client, self._client, self._stream, self.ready = self._client, None, None, False
+        client, self._client, self._stream = self._client, None, None
         if client is not None:
             client.on_socket_close = None
-        return client
+            if (opened := client.socket()) is not None:
+                opened.close()
 
     def _lost(self) -> None:
         was_ready = self.ready
-        if (client := self._drop()) is not None and (opened := client.socket()) is not None:
-            opened.close()
+        self._drop()
         if self._refusal is not None:
             self._refused(self._refusal)
         elif was_ready:
@@ -264,3 +264,13 @@ class Link:
         # Other addresses are tried at once. Jitter keeps a fleet from returning as one wave.
         longest_s = 0.0 if part_way else min(_FIRST_RETRY_S * 2 ** min(passes, 8), _LAST_RETRY_S)
         self._loop.call_at(now() + longest_s * random.uniform(0.25, 1), self._connect)
+
+
+def close_together(links: Sequence[Link], patience_s: float = _HANG_UP_S) -> None:
+    """Closes many links in the time of one."""
+    try:
+        hang_up([link._stream for link in links if link._stream is not None], patience_s)
+    finally:
+        for link in links:
+            link._closed = True
+            link._drop()

@@ -1,11 +1,15 @@
-"""The steady state of a connection that paho has opened: QoS 0 messages, and pings.
+"""A connection after paho has opened it: QoS 0 messages, pings, and the hang-up.
 
 paho spends three reads, several locks and a condition variable on each message, which was over
 half of a large site's time. QoS 0 needs none of that: a packet is a length, a topic and a payload.
 """
 
+import contextlib
+import selectors
 import socket
 import ssl
+import time
+from collections.abc import Iterable
 from typing import Any
 
 from capbit_common.limits import MAX_STATUS_BYTES
@@ -13,7 +17,7 @@ from capbit_common.limits import MAX_STATUS_BYTES
 #: The topic, the payload, and whether the broker had retained it.
 Delivery = tuple[str, bytes, bool]
 
-_PUBLISH, _PINGREQ = 0x30, b"\xc0\x00"
+_PUBLISH, _PINGREQ, _DISCONNECT = 0x30, b"\xc0\x00", b"\xe0\x00"
 _CHUNK_BYTES = 65_536
 _MOST_CHUNKS = 64
 #: Longer packets are cut here, which is still too long for any decoder, and the rest is skipped.
@@ -46,6 +50,17 @@ class Stream:
 
     def ping(self) -> None:
         self._send(_PINGREQ)
+
+    def disconnect(self) -> None:
+        self._send(_DISCONNECT)
+
+    def fileno(self) -> int:
+        return int(self._sock.fileno())
+
+    @property
+    def events(self) -> int:
+        """What a selector should watch for."""
+        return selectors.EVENT_READ | (selectors.EVENT_WRITE if self.unsent else 0)
 
     def flush(self) -> None:
         try:
@@ -104,6 +119,30 @@ class Stream:
                 deliveries.append((topic, data[payload_at:end], bool(data[at] & 1)))
             at = start + length
         self._partial, self._to_skip = data[at:], max(at - len(data), 0)
+
+
+def hang_up(streams: Iterable[Stream], patience_s: float) -> None:
+    """Disconnects them, and waits for as long as the broker closes one every `patience_s`.
+
+    Closing first would answer the broker's next message with a reset, on which it throws away
+    what it has not yet read from us: a goodbye, say.
+    """
+    with selectors.DefaultSelector() as selector:
+        for stream in streams:
+            with contextlib.suppress(OSError):
+                stream.disconnect()
+                selector.register(stream, stream.events, stream)
+        give_up_at = time.monotonic() + patience_s
+        while selector.get_map() and (left_s := give_up_at - time.monotonic()) > 0:
+            for key, _ in selector.select(left_s):
+                stream = key.data
+                try:
+                    stream.flush()
+                    stream.read()
+                    selector.modify(stream, stream.events, stream)
+                except OSError:
+                    selector.unregister(key.fd)
+                    give_up_at = time.monotonic() + patience_s
 
 
 def _number_at(data: bytes, at: int) -> tuple[int, int]:

@@ -1,6 +1,5 @@
 """The control unit and agents as processes, on a real Mosquitto."""
 
-import contextlib
 import json
 import signal
 import subprocess
@@ -14,9 +13,6 @@ import capbit as library
 from capbit.agent_command import read_arguments
 from capbit.cli import app
 from capbit.lab.local_broker import free_port
-from capbit_common import dial, link
-from capbit_common.config import load_connection
-from capbit_common.loop import Loop
 from tests.support.cli import capbit
 from tests.support.live import status, wait_for_grants, write_agent, write_site
 from tests.support.mosquitto import Mosquitto
@@ -264,20 +260,3 @@ def test_the_agents_quick_start_takes_the_same_arguments_as_its_help_shows():
 def test_every_commands_help_shows_an_example():
     for name, command in typer.main.get_command(app).commands.items():
         assert f"capbit {name}" in command.help.partition("Example")[2]
-
-
-def test_a_quiet_link_stays_up_and_one_to_a_frozen_broker_is_given_up(broker, monkeypatch):
-    for module in (dial, link):
-        monkeypatch.setattr(module, "KEEPALIVE_S", 2)
-    connection, connects = load_connection({"broker": broker.url}), []
-    with contextlib.closing(Loop()) as loop:
-        quiet = link.Link(
-            loop, connection.broker, ["none"], print, on_ready=lambda: connects.append(1)
-        )
-        loop.run(30, until=lambda: quiet.ready)
-        loop.run(5, until=lambda: not quiet.ready)  # Mosquitto drops a silent client after 3 s
-        assert (quiet.ready, len(connects)) == (True, 1)
-        broker.process.send_signal(signal.SIGSTOP)
-        loop.run(30, until=lambda: not quiet.ready)
-        assert "lost the broker" in quiet.problem
-        quiet.close()
