@@ -49,6 +49,20 @@ def coupled(count: int, correlation: float, seed: int = 0, **keys: Any) -> Table
     return fleet(count, cost, **keys)
 
 
+def complements(count: int, seed: int = 0, **keys: Any) -> Table:
+    """Two resources with a correlation of -0.9: the more of one, the cheaper the other."""
+    rng = Random(seed)
+    pairs = [(rng.uniform(10, 30), rng.uniform(10, 30)) for _ in range(count)]
+    costs = [
+        f"{a:.4f}*x^2 + {b:.4f}*y^2 - {1.8 * (a * b) ** 0.5:.4f}*x*y + 50*(x + y)" for a, b in pairs
+    ]
+    return {
+        "resources": {"x": {"capacity": 1}, "y": {"capacity": 1}},
+        "agents": [{"name": f"a{number}", "cost": cost} for number, cost in enumerate(costs)],
+        **keys,
+    }
+
+
 def nearly_flat(count: int, seed: int = 0, **keys: Any) -> Table:
     rng = Random(seed)
     return fleet(

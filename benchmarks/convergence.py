@@ -58,6 +58,10 @@ def price() -> None:
     for size in (6, 20, 60):
         tables = (cases.coupled(size, rho, seed) for rho in (0.5, 0.9) for seed in range(10))
         settle(f"{size} agents with coupled costs", tables, 60)
+    settle("complements", (cases.complements(n, seed) for n in (6, 20) for seed in range(10)), 60)
+    halving = [{"round": 200, "capacity": {"memory": 16}}]
+    tables = (cases.coupled(n, 0.9, seed, events=halving) for n in (6, 20) for seed in range(10))
+    settle("coupled costs, and one capacity halves", tables, 40, start=200)
     settle("nearly flat", (cases.nearly_flat(n, seed) for n in (6, 60) for seed in range(5)), 60)
     for kinds in zip(*(cases.changes(size, 300) for size in (6, 20, 60))):
         settle(kinds[0][0], (table for _, table in kinds), 40, start=300)

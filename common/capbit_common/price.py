@@ -1,11 +1,14 @@
-"""The shared price of one resource, as a function of its capacity bits and of nothing else.
+"""The shared prices, as a function of the capacity bits and of nothing else.
 
-A clear bit raises the log of the price by a step and a set bit lowers it. The step halves on a
-reversal and doubles after three equal bits, or grows faster while it is still tiny. The level is
-a whole number, so anyone who follows the bits arrives at exactly the same price; each signal
-repeats it for those who missed some.
+A clear bit raises the log of a price by a step and a set bit lowers it. The step halves on a
+reversal and grows after three equal bits. A level is a whole number, so anyone who follows the
+bits arrives at exactly the same price; each signal repeats it for those who missed some.
+
+After a reversal that is a bisection, which never needs three equal bits. So a third one shows
+that the right price has *slipped*: the site has changed, or it depends on another price.
 """
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 #: The levels in one doubling of the price. One level is fine enough for nearly flat costs.
@@ -19,6 +22,8 @@ LARGEST_STEP = 8 * OCTAVE
 GENTLE_STEP = OCTAVE // 16
 #: At this step the price is right to about five digits.
 FINE_STEP = OCTAVE >> 16
+_MOST_STEPS_IN_A_STRIDE = 16
+_LONGEST_STRIDE = 4 * GENTLE_STEP
 
 
 def price_at(level: int) -> float:
@@ -27,9 +32,14 @@ def price_at(level: int) -> float:
 
 @dataclass(slots=True)
 class PriceSearch:
+    """For one resource."""
+
     level: int = FIRST_LEVEL
     step: int = FIRST_STEP
     largest_step: int = LARGEST_STEP
+    #: Whether it has reversed, and has then slipped, since it last came to a stand.
+    closing_in: bool = False
+    slipped: bool = False
     _bit: bool | None = None
     _run: int = 0
     #: Reversals in a row at the smallest step.
@@ -54,11 +64,73 @@ class PriceSearch:
             self._last_reversal = self.level
             self._still = self._still + 1 if self.step == 1 else 0
             self.step = max(self.step // 2, 1)
-        elif self.step < GENTLE_STEP // 2 and self._run >= (3 if self._still >= 3 else 6):
-            # The world has changed, and doubling up from one level would take 22 rounds.
-            self.step = min(self.step * 32, GENTLE_STEP)
+            self.closing_in = True
         elif self._run >= 3:
-            self.step = min(self.step * 2, self.largest_step)
-        level = max(-BOUND, min(BOUND, self.level + (-self.step if bit else self.step)))
-        self._pinned = level == self.level
-        self.level = level
+            self.slipped = self.closing_in
+            self.step = min(self._grown_step(), self.largest_step)
+        before = self.level
+        self.move(bit, self.step)
+        self._pinned = self.level == before
+        if self._pinned or self._still >= 3:
+            self.closing_in = self.slipped = False
+
+    def move(self, bit: bool, levels: int) -> None:
+        self.level = max(-BOUND, min(BOUND, self.level + (-levels if bit else levels)))
+
+    def _grown_step(self) -> int:
+        if self.step < GENTLE_STEP // 2 and (self._still >= 3 or self._run >= 9):
+            # The world has changed, and doubling up from one level would take 22 rounds.
+            return min(self.step * 32, GENTLE_STEP)
+        if self.slipped and self._run < 6:
+            # Coupled prices that doubled would keep throwing each other off.
+            return self.step + self.step // 4 + 1
+        return self.step * 2
+
+
+@dataclass(slots=True)
+class _Stride:
+    """A move of several prices at once, which grows while the bits keep asking for it."""
+
+    _bit: bool | None = None
+    _steps: int = 0
+
+    def take(self, searches: Sequence[PriceSearch], bits: Sequence[bool]) -> None:
+        if bits[0] == self._bit:
+            self._steps = min(2 * max(self._steps, 1), _MOST_STEPS_IN_A_STRIDE)
+        else:
+            self._bit, self._steps = bits[0], self._steps // 4
+        levels = min(self._steps * min(search.step for search in searches), _LONGEST_STRIDE)
+        for search, bit in zip(searches, bits):
+            search.move(bit, min(levels, search.largest_step - search.step))
+
+
+class Prices:
+    """A search for each resource, and strides for those that depend on each other.
+
+    Where costs couple resources, demand answers sharply to one mix of the prices, such as their
+    ratio, and weakly to another. The first keeps the steps tiny, so the second would be a crawl.
+    """
+
+    def __init__(self, searches: Iterable[PriceSearch]) -> None:
+        self._searches = list(searches)
+        self._together, self._apart = _Stride(), _Stride()
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        return tuple([search.level for search in self._searches])
+
+    @property
+    def settled(self) -> bool:
+        return all(search.settled for search in self._searches)
+
+    def follow(self, bits: Sequence[bool]) -> None:
+        for search, bit in zip(self._searches, bits):
+            search.follow(bit)
+        moving = [search for search in self._searches if search.closing_in]
+        if len(moving) < 2 or not any(search.slipped for search in moving):
+            return
+        theirs = [bit for search, bit in zip(self._searches, bits) if search.closing_in]
+        if len(set(theirs)) == 1:
+            self._together.take(moving, theirs)
+        elif len(moving) == 2:
+            self._apart.take(moving, theirs)

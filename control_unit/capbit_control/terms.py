@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from capbit_common.messages import ResourceTerms, Terms
-from capbit_common.price import GENTLE_STEP, PriceSearch
+from capbit_common.price import GENTLE_STEP, Prices, PriceSearch
 from capbit_control.ledger import Ledger
 from capbit_control.site import Site
 from capbit_control.tuning import Tuner
@@ -23,26 +23,26 @@ class Steering:
         self._tuners = [Tuner(resource) for resource in site.resources]
         self._ceilings = [resource.capacity for resource in site.resources]
         # Under a meter alone every demand is put to use, so a bold step is a real overload.
-        self._searches = [
+        self._prices = Prices(
             PriceSearch(0, 2 * GENTLE_STEP, 4 * GENTLE_STEP) if site.meter_only else PriceSearch()
             for _ in site.resources
-        ]
+        )
         self._tunes = any(resource.normalization is None for resource in site.resources)
         self._started = self._price_is_out = False
         self.terms = self._draw_up(0)
 
     @property
     def levels(self) -> tuple[int, ...] | None:
-        return tuple([search.level for search in self._searches]) if self._priced else None
+        return self._prices.levels if self._priced else None
 
     @property
     def settled(self) -> bool:
-        return self._priced and all(search.settled for search in self._searches)
+        return self._priced and self._prices.settled
 
     def resume_at(self, levels: Sequence[int]) -> None:
         """Takes up the prices of the epoch before, as an agent remembers them."""
-        if not self._started and len(levels) == len(self._searches):
-            self._searches = [PriceSearch(level, GENTLE_STEP // 8) for level in levels]
+        if not self._started and len(levels) == len(self._site.resources):
+            self._prices = Prices(PriceSearch(level, GENTLE_STEP // 8) for level in levels)
             self._started = True
 
     def follow(
@@ -75,8 +75,7 @@ class Steering:
 
     def _search(self, bits: Sequence[bool]) -> None:
         self._started = True
-        for search, bit in zip(self._searches, bits):
-            search.follow(bit)
+        self._prices.follow(bits)
 
     def _tune(self, bits: Sequence[bool], movable: Sequence[bool]) -> None:
         moves = [

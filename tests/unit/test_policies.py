@@ -1,6 +1,7 @@
 """How fast and how close each policy gets, and what users can ask of it."""
 
 import math
+from random import Random
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from benchmarks.cases import errors, follow_grants, rounds_to_stay_within
 from capbit import ConfigError, simulate
 from capbit.lab.lockstep import Lockstep
 from capbit.lab.scenario import load_scenario
-from capbit_common.price import PriceSearch
+from capbit_common.price import OCTAVE, Prices, PriceSearch
 from tests.support.scenarios import weighted
 
 
@@ -28,10 +29,36 @@ def test_price_brings_the_cameras_within_a_percent_in_30_rounds(count, scale):
 
 
 @pytest.mark.parametrize(
-    "table", [cases.coupled(20, 0.5), cases.coupled(20, 0.9), cases.nearly_flat(20)]
+    "table",
+    [
+        cases.coupled(20, 0.5),
+        *(cases.coupled(6, 0.9, seed) for seed in range(10)),
+        *(cases.complements(6, seed) for seed in range(3)),
+        cases.nearly_flat(20),
+    ],
 )
 def test_price_copes_with_coupled_and_nearly_flat_costs_in_60_rounds(table):
     assert rounds_to_stay_within(errors(*follow_grants({**table, "policy": "price"}, 90))) <= 60
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_price_follows_a_change_in_40_rounds_on_coupled_costs_too(seed):
+    halving = [{"round": 200, "capacity": {"memory": 16}}]
+    table = cases.coupled(6, 0.9, seed, policy="price", events=halving)
+    assert rounds_to_stay_within(errors(*follow_grants(table, 70, start=200))) <= 40
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_prices_that_do_not_depend_on_each_other_are_each_a_plain_bisection(seed):
+    right = [Random(f"{seed}/{j}").randrange(-30 * OCTAVE, 30 * OCTAVE) for j in range(3)]
+    prices, alone = Prices(PriceSearch() for _ in right), [PriceSearch() for _ in right]
+    for _ in range(80):
+        bits = [level > best for level, best in zip(prices.levels, right)]
+        prices.follow(bits)
+        for search, bit in zip(alone, bits):
+            search.follow(bit)
+        assert prices.levels == tuple(search.level for search in alone)
+    assert prices.levels == pytest.approx(right, abs=1)
 
 
 @pytest.mark.parametrize("table", [pytest.param(t, id=kind) for kind, t in cases.changes(12, 150)])
@@ -59,12 +86,13 @@ def test_the_end_of_an_idle_spell_starves_nobody():
 
 
 def test_the_price_can_be_worked_out_from_the_bits_alone():
-    simulation, search = Lockstep(load_scenario(weighted(1, 5, policy="price"))), PriceSearch()
+    simulation = Lockstep(load_scenario(cases.coupled(6, 0.9, policy="price")))
+    prices = Prices(PriceSearch() for _ in cases.RESOURCES)
     simulation.step()  # the first demands answer no price
     for _ in range(60):
         simulation.step()
-        search.follow(simulation.unit.history.last.bits == "1")
-        assert simulation.unit.steering.levels == (search.level,)
+        prices.follow([bit == "1" for bit in simulation.unit.history.last.bits])
+        assert simulation.unit.steering.levels == prices.levels
 
 
 @pytest.mark.parametrize(("policy", "scale", "bound"), [("aimd", 100, 0.04), ("daimd", 0.01, 0.01)])
