@@ -39,13 +39,12 @@ def loads(policy: str, agents: int, seed: int, phase_readings: int) -> Iterator[
         load += SURGE if second > 2 * phase_readings else 0.0
         yield load / CAPACITY
         unit.on_reading(0, repr(load).encode(), second)
-        for _, message in unit.outbox:
+        for _, message in unit.take_outbox():
             for agent in fleet:
                 if isinstance(message, Terms):
                     agent.on_reply(message, second)
                 elif isinstance(message, Signal):
                     agent.on_signal(message, second)
-        unit.outbox.clear()
 
 
 def measure(policy: str, agents: int, phase_readings: int) -> list[str]:

@@ -19,7 +19,7 @@ import psutil
 
 from capbit.console import Console
 from capbit.lab.children import Children, Process
-from capbit.lab.local_broker import free_port
+from capbit.lab.local_broker import free_port, mosquitto_conf
 from capbit_common.config import load_connection
 from capbit_common.link import Link, OnMessage
 from capbit_common.loop import Loop
@@ -65,10 +65,7 @@ class Rig:
 
     def start_broker(self) -> Process:
         conf = self.folder / "mosquitto.conf"
-        conf.write_text(
-            f"listener {self.port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\n"
-            "max_queued_messages 100000\nlog_type error\nuser root\n"
-        )
+        conf.write_text(mosquitto_conf(self.port) + "log_type error\n")
         command = [shutil.which("mosquitto") or "/usr/sbin/mosquitto", "-c", str(conf)]
         self.broker = self.children.start(command, stderr=subprocess.DEVNULL)
         return self.broker

@@ -11,6 +11,7 @@ from capbit.lab.world import World
 from capbit_common.messages import Signal
 from capbit_common.operator_messages import AgentStatus
 from capbit_control.history import History
+from capbit_control.ledger import tidy
 from capbit_control.machine import ControlMachine
 from capbit_control.roster import Roster
 from capbit_control.status import full_status
@@ -126,9 +127,7 @@ class BadNetwork:
         status = full_status(self._unit, self._unit.pace.opened_at)
         figures = zip(history.capacity_events, world.promise.peaks, history.mean_granted)
         resources = tuple(
-            replace(
-                r, capacity_events=events, peak_granted=float(f"{peak:.12g}"), mean_granted=mean
-            )
+            replace(r, capacity_events=events, peak_granted=tidy(peak), mean_granted=mean)
             for r, (events, peak, mean) in zip(status.resources, figures)
         )
         nothing = (0.0,) * len(resources)

@@ -22,14 +22,14 @@ from capbit_common.extras import require_extra
 
 _HOST = "127.0.0.1"
 _PR_SET_PDEATHSIG = 1
-# `user root` matters only to root, whose broker would otherwise lose its parent-death signal.
-_MOSQUITTO_CONF = """\
-listener {port} {host}
-allow_anonymous true
-set_tcp_nodelay true
-max_queued_messages 100000
-user root
-"""
+
+
+def mosquitto_conf(port: int, settings: str = "allow_anonymous true") -> str:
+    # `user root` matters only to root, whose broker would otherwise lose its parent-death signal.
+    return (
+        "user root\nset_tcp_nodelay true\nmax_queued_messages 100000\n"
+        f"listener {port} {_HOST}\n{settings}\n"
+    )
 
 
 def free_port() -> int:
@@ -46,7 +46,7 @@ def local_broker() -> Iterator[tuple[str, Broker]]:
         with tempfile.TemporaryDirectory(prefix="capbit-") as folder:
             if mosquitto is not None:
                 conf = Path(folder, "mosquitto.conf")
-                conf.write_text(_MOSQUITTO_CONF.format(port=port, host=_HOST))
+                conf.write_text(mosquitto_conf(port))
                 process = children.start(
                     [mosquitto, "-c", str(conf)],
                     stderr=subprocess.DEVNULL,

@@ -8,6 +8,7 @@ from capbit.lab.run import Observer, Run, Script
 from capbit.lab.scenario import Scenario
 from capbit_agent.machine import AgentMachine, Outgoing
 from capbit_common.messages import Claim, Report, Signal
+from capbit_control.ledger import tidy
 from capbit_control.machine import ControlMachine
 from capbit_control.roster import Roster
 from capbit_control.status import full_status
@@ -48,9 +49,7 @@ class Lockstep:
         self.unit.on_timer(max(self.now, self.unit.deadline))
         status = full_status(self.unit, self.now)
         resources = tuple(
-            replace(
-                r, peak_granted=float(f"{peak:.12g}"), mean_granted=total / max(status.rounds, 1)
-            )
+            replace(r, peak_granted=tidy(peak), mean_granted=total / max(status.rounds, 1))
             for r, peak, total in zip(status.resources, self._peaks, self._sums)
         )
         agents = tuple(replace(a, grant=self.agents[a.name].grant) for a in status.agents)
@@ -79,9 +78,7 @@ class Lockstep:
         while unit.outbox or unit.members.unsaved:
             if unit.members.unsaved:
                 unit.on_saved(now)
-            messages = unit.outbox.copy()
-            unit.outbox.clear()
-            for to, message in messages:
+            for to, message in unit.take_outbox():
                 if isinstance(message, Signal):
                     self._broadcast(message)
                 elif not isinstance(message, Claim):

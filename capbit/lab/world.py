@@ -158,9 +158,7 @@ class World:
             unit.history.drop(bad.reason, "the network")
         except RivalError:
             host.machine = None
-        messages = unit.outbox.copy()
-        unit.outbox.clear()
-        for to, message in messages:
+        for to, message in unit.take_outbox():
             self._from_unit(host, to, message)
             if isinstance(message, Signal):
                 self._on_signal(unit, message)

@@ -12,18 +12,13 @@ from capbit_control.machine import ControlMachine
 def carry_out(unit: ControlMachine, command: Command) -> str | None:
     """Returns a warning, if there is one. Raises ConfigError."""
     capacities = _figures(unit, command.capacity or {})
-    lifted = {name: 0 for name, raw in (command.cap or {}).items() if raw == "none"}
-    caps = _figures(unit, {**(command.cap or {}), **lifted})
+    caps = _caps(unit, command.cap or {})
     if not (capacities or caps or command.forget):
         raise ConfigError("nothing to change; give a capacity, a cap or forget")
     if caps or command.forget:
-        _check_agent(
-            unit, command, {j: cap for j, cap in caps.items() if _name(unit, j) not in lifted}
-        )
+        _check_agent(unit, command, {j: cap for j, cap in caps.items() if cap is not None})
     if command.agent is not None and caps:
-        _set_caps(
-            unit, command.agent, {j: None if _name(unit, j) in lifted else caps[j] for j in caps}
-        )
+        _set_caps(unit, command.agent, caps)
     if command.agent is not None and command.forget:
         unit.members.forget(unit.members.by_name[command.agent])
         unit.history.record(f"{command.agent} was forgotten")
@@ -50,8 +45,10 @@ def set_capacity(unit: ControlMachine, index: int, capacity: float) -> str | Non
     )
 
 
-def _name(unit: ControlMachine, index: int) -> str:
-    return unit.site.resources[index].name
+def _caps(unit: ControlMachine, amounts: dict[str, float | str]) -> dict[int, float | None]:
+    """None lifts a cap."""
+    figures = _figures(unit, {name: 0 if raw == "none" else raw for name, raw in amounts.items()})
+    return {j: None if raw == "none" else figures[j] for j, raw in zip(figures, amounts.values())}
 
 
 def _figures(unit: ControlMachine, amounts: dict[str, float | str]) -> dict[int, float]:

@@ -23,6 +23,11 @@ MISSES_ALLOWED = 3
 ROUNDING = 1 + 1e-12
 
 
+def tidy(total: float) -> float:
+    """Without the last digits that adding up decimals leaves."""
+    return float(f"{total:.12g}")
+
+
 class Ledger:
     def __init__(self, resources: int, window: int | None) -> None:
         self._window = window or math.inf
@@ -127,8 +132,7 @@ class Ledger:
         return wanted
 
     def granted(self) -> list[float]:
-        """The totals, without the last digits that adding up decimals leaves."""
-        return [float(f"{total:.12g}") for total in self.grant.sum(axis=0).tolist()]
+        return [tidy(total) for total in self.grant.sum(axis=0).tolist()]
 
     def exposure(self) -> Floats:
         """The most that can be in use if every counted member now raises its grant."""

@@ -81,6 +81,11 @@ class ControlMachine:
             return math.inf
         return self.pace.closes_at(complete=bool(self._reports) and not self._awaited)
 
+    def take_outbox(self) -> Outbox:
+        messages = self.outbox.copy()
+        self.outbox.clear()
+        return messages
+
     def on_connect(self, now: float) -> None:
         self._broadcast(self._rivals.ask(now))
         if not self.active:

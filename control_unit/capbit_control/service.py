@@ -178,9 +178,7 @@ class ControlService:
 
     def _send(self) -> None:
         topics, history = self._topics, self.unit.history
-        messages = self.unit.outbox.copy()
-        self.unit.outbox.clear()
-        for name, message in messages:
+        for name, message in self.unit.take_outbox():
             if name is not None:
                 topic = topics.reply(name)
             elif isinstance(message, Signal):

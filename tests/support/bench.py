@@ -56,9 +56,7 @@ class Bench:
     def deliver(self):
         while self.unit.outbox or self.unit.members.unsaved:
             self.unit.on_saved(self.now)
-            messages = self.unit.outbox.copy()
-            self.unit.outbox.clear()
-            for to, message in messages:
+            for to, message in self.unit.take_outbox():
                 is_signal = isinstance(message, Signal)
                 (self.signals if is_signal else self.replies[to]).append(message)
                 for name, agent in self.agents.items():

@@ -8,7 +8,7 @@ import threading
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
-from capbit.lab.local_broker import free_port
+from capbit.lab.local_broker import free_port, mosquitto_conf
 from tests.support.waiting import eventually
 
 MOSQUITTO = shutil.which("mosquitto") or "/usr/sbin/mosquitto"
@@ -24,10 +24,7 @@ class Mosquitto:
         self.port = free_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self.conf = folder / f"mosquitto-{self.port}.conf"
-        self.conf.write_text(
-            f"user root\nset_tcp_nodelay true\nmax_queued_messages 100000\n"
-            f"listener {self.port} 127.0.0.1\n{settings}\n"
-        )
+        self.conf.write_text(mosquitto_conf(self.port, settings))
         self.process = None
 
     def start(self):
