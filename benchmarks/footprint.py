@@ -4,6 +4,7 @@ import os
 import statistics
 import time
 
+import docker
 import psutil
 
 from benchmarks.rig import Rig, cpu_s, memory_mb, rig, show
@@ -12,6 +13,17 @@ from capbit.lab.children import Process
 MONTH_S = 30 * 86_400
 #: IPv4 and TCP with timestamps.
 HEADER_BYTES = 52
+IMAGE = "debian:trixie-slim"
+HOST_SITE = """
+round = "100 ms"
+resources = { cpu = { capacity = "1 core" }, memory = { capacity = "512 MiB" } }
+"""
+BOX_AGENT = """
+name = "box"
+min = {{ cpu = "0.1 cores", memory = "32 MiB" }}
+actuators.cpu.container = "{container}"
+actuators.memory.container = "{container}"
+"""
 
 
 class Tap:
@@ -82,6 +94,33 @@ def device() -> None:
         show("agent: bytes written to any file in 20 s", str(written), "0", written == 0)
 
 
+def container() -> None:
+    """The heaviest agent: it loads the Docker SDK, and under `aimd` its limits never rest."""
+    try:
+        client = docker.from_env()
+        client.images.get(IMAGE)
+    except docker.errors.DockerException:
+        show("agent with a container's limits", f"not run: needs Docker and {IMAGE}")
+        return
+    box = client.containers.run(IMAGE, ["sleep", "120"], network_mode="none", detach=True)
+    try:
+        with rig() as made:
+            tap, site, file = Tap(made), made.write_site(), made.folder / "box.toml"
+            site.write_text(HOST_SITE)
+            file.write_text(BOX_AGENT.format(container=box.name))
+            made.module("capbit", "control", site, "--broker", made.url)
+            made.module("capbit", "agent", "--broker", made.url, "--name", "other")
+            agent = made.module("capbit", "agent", file, "--broker", made.url)
+            made.wait(lambda: len(tap.of("report/box")) > 150)
+            used_s = cpu_s(agent)
+            made.loop.run(30)
+            share, held_mb = (cpu_s(agent) - used_s) / 30, memory_mb(agent)
+            show("agent with a container's limits: CPU", f"{share:.2%}", "< 1%", share < 0.01)
+            show("  memory", f"{held_mb:.1f} MB", "<= 40 MB", held_mb <= 40)
+    finally:
+        box.remove(force=True)
+
+
 def traffic() -> None:
     with rig() as made:
         tap, site = Tap(made), made.write_site(policy="price")
@@ -131,6 +170,7 @@ def traffic() -> None:
 
 def main() -> None:
     device()
+    container()
     traffic()
 
 

@@ -7,6 +7,8 @@ explains every command line that is not plainly right.
 import argparse
 import contextlib
 import os
+import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +53,7 @@ def run_agent(
         except ConfigError as error:
             log.error("not reloaded, so nothing has changed: %s", error)
 
+    _leave_out_charset_guessing()
     flags = {**connection_flags(site, broker), "name": name}
     config = load_agent(file, flags)
     log_to_stderr()
@@ -68,3 +71,9 @@ def run_agent(
             loop.run()
         except ConfigError as error:  # the profile does not suit the site's terms
             raise ConfigError(*(f"{file or service.name}: {p}" for p in error.problems)) from None
+
+
+def _leave_out_charset_guessing() -> None:
+    """The Docker SDK's `requests` spends 2.6 MB on that if it can, and Docker speaks UTF-8."""
+    sys.modules.setdefault("charset_normalizer", None)  # type: ignore[arg-type]
+    warnings.filterwarnings("ignore", "Unable to find acceptable character detection")

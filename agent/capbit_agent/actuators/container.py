@@ -25,7 +25,7 @@ class ContainerLimit:
         import docker
 
         try:
-            self._api = self._api or docker.from_env(timeout=self._timeout_s).api
+            self._api = self._api or self._connect()
             self._set(self._api.inspect_container(self._name), max(value, self._least))
         except docker.errors.NotFound:
             raise Failure(f"there is no container {self._name}; start it") from None
@@ -36,6 +36,14 @@ class ContainerLimit:
                 f"Docker does not answer ({error}); check that it runs, and that the agent's "
                 "user may use its socket"
             ) from None
+
+    def _connect(self) -> Any:
+        import docker
+
+        api = docker.from_env(timeout=self._timeout_s).api
+        # Looking up proxies is a large part of each call, and a local socket has none.
+        api.trust_env = not api.base_url.startswith("http+docker:")
+        return api
 
     def _set_cpu(self, container: dict[str, Any], cores: float) -> None:
         quota_us = int(round(cores * _PERIOD_US, 6))
