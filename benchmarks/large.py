@@ -82,8 +82,13 @@ def main(agents: int = 10_000) -> None:
         del rounds[:-1]
         made.wait(lambda: len(rounds) > 36)
         lengths = [b[0] - a[0] for a, b in itertools.pairwise(rounds)]
-        median, longest = statistics.median(lengths), max(lengths)
-        show("  a round", f"median {median:.2f} s, longest {longest:.2f} s", "<= 2 s", median <= 2)
+        for which, length_s in (("median", statistics.median(lengths)), ("longest", max(lengths))):
+            show(
+                f"  the {which} of {len(lengths)} rounds",
+                f"{length_s:.2f} s",
+                "<= 2 s",
+                length_s <= 2,
+            )
         count = rounds_to_stay_within(errors(np.array([grants for *_, grants in rounds]), best))
         show("  rounds from then until the grants stay within 1%", str(count), "<= 30", count <= 30)
 
