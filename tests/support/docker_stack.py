@@ -102,8 +102,10 @@ class Stack:
             return archive.extractfile("password").read().decode().strip()
 
     def down(self, *options):
-        # An engine can still be detaching containers when Compose removes their network.
-        if self.compose("down", *options, check=False).returncode:
+        # An engine can miscount a network's endpoints (moby/moby#42119), and then keeps the
+        # empty network until it restarts. Anything else that is left must go at a second try.
+        down = self.compose("down", *options, check=False)
+        if down.returncode and (self.containers() or "has active endpoints" not in down.stderr):
             self.compose("down", *options)
 
     def __enter__(self):
