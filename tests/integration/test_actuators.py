@@ -8,12 +8,11 @@ import sys
 import threading
 from pathlib import Path
 
-import psutil
 import pytest
 from pytest import approx
 
 from capbit import Agent, ConfigError
-from tests.support.cli import capbit
+from tests.support.cli import capbit, is_running
 from tests.support.live_site import after_rounds, agent_state, control_unit, write_toml
 from tests.support.mosquitto import Mosquitto, Tap
 from tests.support.waiting import eventually
@@ -164,13 +163,6 @@ def test_a_command_that_hangs_is_killed_with_its_children(tmp_path, charger):
     hang = ["sh", "-c", "sleep 60 & echo $! >> children; wait", "{value}"]
     result = capbit("agent", charger({"command": hang, "timeout": 0.5}), "--release")
     assert result.returncode == 1 and "actuators.current did not reach its min" in result.stderr
-
-    def is_running(pid):
-        try:
-            return psutil.Process(int(pid)).status() != psutil.STATUS_ZOMBIE
-        except psutil.NoSuchProcess:
-            return False
-
     eventually(lambda: not any(map(is_running, (tmp_path / "children").read_text().split())))
 
 

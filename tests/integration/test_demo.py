@@ -5,7 +5,7 @@ import signal
 import psutil
 import pytest
 
-from tests.support.cli import capbit
+from tests.support.cli import capbit, is_running
 from tests.support.waiting import eventually
 
 SCENARIO = """
@@ -105,7 +105,7 @@ def test_no_process_outlives_the_demo(stop, scenario, start):
     status = demo.process.wait(60)
 
     def survivors():
-        return [c for c in children if c.is_running() and c.status() != psutil.STATUS_ZOMBIE]
+        return [c for c in children if is_running(c.pid)]
 
     if stop == signal.SIGKILL:
         eventually(lambda: not survivors())

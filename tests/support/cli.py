@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import psutil
+
 from tests.support.waiting import eventually
 
 COMMAND = [sys.executable, "-m", "capbit"]
@@ -25,6 +27,13 @@ def capbit(*arguments, env=None, cwd=None, timeout_s=240):
     )
     assert "Traceback" not in result.stderr, result.stderr
     return result
+
+
+def is_running(pid):
+    try:
+        return psutil.Process(int(pid)).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 class Service:
