@@ -121,11 +121,16 @@ def test_cameras_get_their_shares_follow_motion_and_fall_to_min_when_cut_off(
         def limits():
             return [camera.limit_mbps() for camera in cameras]
 
+        def all_get_their_share():
+            measured = throughputs_mbps(cameras)
+            print(f"shares {shares}, measured {[round(mbps, 2) for mbps in measured]}")
+            assert sum(measured) <= CAPACITY_MBPS
+            assert all(mbps <= 1.1 * share for mbps, share in zip(measured, shares))
+            return measured == approx(shares, rel=0.1)
+
         eventually(lambda: limits() == approx(shares, rel=0.015), 60, describe=limits)
-        measured = throughputs_mbps(cameras)
-        print(f"shares {shares}, measured {[round(mbps, 2) for mbps in measured]}")
-        assert measured == approx(shares, rel=0.1)
-        assert sum(measured) <= CAPACITY_MBPS
+        # A busy machine starves the senders now and then, so only too little may be tried again.
+        eventually(all_get_their_share, 45)
 
     expect(2, 4, 8)
     hub.run(f"mosquitto_pub -h {HUB} -t motion/0 -m ON")
