@@ -2,8 +2,9 @@ import pytest
 from pytest import approx
 
 from capbit import Agent
+from tests.support.cli import capbit
 from tests.support.examples import run_example
-from tests.support.live_site import after_rounds, agent_state, control_unit
+from tests.support.live_site import after_rounds, agent_state, control_unit, write_toml
 from tests.support.waiting import eventually
 
 docker = pytest.importorskip("docker")
@@ -88,6 +89,17 @@ def test_memory_in_use_is_held_and_reported_until_it_is_free(tmp_path, broker, r
             container.exec_run("touch /tmp/free")
             eventually(lambda: other.grant["memory"] == approx(192, rel=0.02))
             assert limits(container)[1] < 70
+
+
+def test_the_command_releases_a_container_and_names_one_that_is_missing(tmp_path, run_container):
+    def release(name):
+        keys = {"min": {"cpu": "0.1 cores"}, "actuators": {"cpu": {"container": name}}}
+        return capbit("agent", write_toml(tmp_path / "agent.toml", name="a", **keys), "--release")
+
+    container = run_container()
+    done, missing = release(container.name), release(f"{container.name}-not")
+    assert (done.returncode, done.stderr, limits(container)[0]) == (0, "", 0.1)
+    assert missing.returncode == 1 and "there is no container" in missing.stderr
 
 
 def test_the_example_turns_the_shares_round_at_night(client):

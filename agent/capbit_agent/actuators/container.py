@@ -41,7 +41,7 @@ class ContainerLimit:
         import docker
 
         api = docker.from_env(timeout=self._timeout_s).api
-        # Looking up proxies is a large part of each call, and a local socket has none.
+        # Looking up proxies is a fifth of each call, and a local socket has none.
         api.trust_env = not api.base_url.startswith("http+docker:")
         return api
 
