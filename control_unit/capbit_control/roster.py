@@ -9,12 +9,14 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, Field, ValidationError
 
 from capbit_common.errors import CapbitError, ConfigError
+from capbit_common.limits import MAX_AMOUNT
 from capbit_common.units import Amount, UnitError, real_unit
 from capbit_control.site import Site
 
 _BLOCK_BYTES = 16_384
 
-Figure = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+#: As wire.Figure, whose constraints a pydantic model would ignore.
+Figure = Annotated[float, Field(ge=0, le=MAX_AMOUNT, allow_inf_nan=False)]
 
 
 class Entry(BaseModel):

@@ -194,6 +194,7 @@ def test_an_agents_process_loads_no_heavy_package(tmp_path, broker, start):
         "scipy",
         "docker",
         "starlette",
+        "rich",
         "typer",
         "pydantic",
         "capbit_control",

@@ -32,6 +32,7 @@ def test_price_brings_the_cameras_within_a_percent_in_30_rounds(count, scale):
     "table",
     [
         cases.coupled(20, 0.5),
+        cases.coupled(20, 0.9),
         *(cases.coupled(6, 0.9, seed) for seed in range(10)),
         *(cases.complements(6, seed) for seed in range(3)),
         cases.nearly_flat(20),

@@ -63,6 +63,7 @@ def test_a_failed_write_leaves_the_roster_before_it(tmp_path, monkeypatch):
     [
         ('{"format":2,"site":"city"}', "newer capbit"),
         ("{", "damaged"),
+        ('{"site":"city","wait_s":1e300}', "damaged"),
         ('{"site":"x"}', "of site 'x'"),
     ],
 )
