@@ -49,7 +49,7 @@ def coupled(count: int, correlation: float, seed: int = 0, **keys: Any) -> Table
     return fleet(count, cost, **keys)
 
 
-def complements(count: int, seed: int = 0, **keys: Any) -> Table:
+def complements(count: int, seed: int = 0) -> Table:
     """Two resources with a correlation of -0.9: the more of one, the cheaper the other."""
     rng = Random(seed)
     pairs = [(rng.uniform(10, 30), rng.uniform(10, 30)) for _ in range(count)]
@@ -59,7 +59,6 @@ def complements(count: int, seed: int = 0, **keys: Any) -> Table:
     return {
         "resources": {"x": {"capacity": 1}, "y": {"capacity": 1}},
         "agents": [{"name": f"a{number}", "cost": cost} for number, cost in enumerate(costs)],
-        **keys,
     }
 
 

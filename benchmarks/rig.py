@@ -21,7 +21,7 @@ from capbit.console import Console
 from capbit.lab.children import Children, Process
 from capbit.lab.local_broker import free_port, mosquitto_conf
 from capbit_common.config import load_connection
-from capbit_common.link import Link, OnMessage
+from capbit_common.link import Link, OnMessage, close_together
 from capbit_common.loop import Loop
 from capbit_control.roster import Roster, RosterFile
 
@@ -59,8 +59,7 @@ class Rig:
         return link
 
     def close(self) -> None:
-        for link in self.links:
-            link.close()
+        close_together(self.links)
         self.loop.close()
 
     def start_broker(self) -> Process:
@@ -112,10 +111,8 @@ def rig() -> Iterator[Rig]:
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 65_536), hard))
     with tempfile.TemporaryDirectory() as folder, contextlib.closing(Children()) as children:
         made = Rig(Path(folder), children)
-        try:
+        with contextlib.closing(made):
             yield made
-        finally:
-            made.close()
 
 
 def cpu_s(process: Process) -> float:

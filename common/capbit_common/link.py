@@ -94,7 +94,7 @@ class Link:
             self._lost()
             return
         if was_idle and stream.unsent:
-            self._watch(stream.events)
+            self._watch(stream)
 
     def close(self, patience_s: float = _HANG_UP_S) -> None:
         """Waits, for at most `patience_s`, until the broker has read all that was published."""
@@ -149,11 +149,11 @@ class Link:
         elif self._subscribed:
             if self.problem is not None:
                 log.info("connected to the broker at %s", self.address)
-            self._stream = Stream(client.socket(), mqtt5=self._broker.mqtt5)
+            self._stream = stream = Stream(client.socket(), mqtt5=self._broker.mqtt5)
             self._has_worked = True
             self.problem, self._failures, self._pinged = None, 0, False
             self._told.clear()
-            self._watch(EVENT_READ)
+            self._watch(stream)
             if self._on_ready is not None:
                 self._on_ready()
             self._deliver(self._early)
@@ -165,8 +165,7 @@ class Link:
         try:
             if events & EVENT_WRITE:
                 stream.flush()
-                if not stream.unsent:
-                    self._watch(EVENT_READ)
+                self._watch(stream)
             deliveries = stream.read()
         except OSError:
             self._lost()
@@ -185,8 +184,8 @@ class Link:
         if self._on_idle is not None:
             self._on_idle()
 
-    def _watch(self, events: int) -> None:
-        self._loop.selector.modify(self._descriptor, events, self._on_socket)
+    def _watch(self, stream: Stream) -> None:
+        self._loop.selector.modify(self._descriptor, stream.events, self._on_socket)
 
     def _unregister(self, *_: Any) -> None:
         """Runs before paho closes the socket, after which a dialer may get the same number."""
@@ -205,7 +204,7 @@ class Link:
         if self._pinged:
             with contextlib.suppress(OSError):  # the next read finds that out
                 stream.ping()
-            self._watch(stream.events)
+            self._watch(stream)
 
     def _drop(self) -> None:
         self._unregister()

@@ -18,7 +18,6 @@ class Pace:
     def __init__(self, site: Site, now: float) -> None:
         self.opened_at = self.last_report_at = now
         self.may_rest = True
-        self._round_s = site.round_s
         self._site = site
         self.patience_s = site.patience_s
         self._unanswered = 0
@@ -32,13 +31,13 @@ class Pace:
 
     @property
     def resting(self) -> bool:
-        return self._calm >= _CALM_ROUNDS and self.may_rest and self._rest_s > self._round_s
+        return self._calm >= _CALM_ROUNDS and self.may_rest and self._rest_s > self._site.round_s
 
     def closes_at(self, *, complete: bool) -> float:
         if complete:
-            return self.opened_at + (self._rest_s if self.resting else self._round_s)
+            return self.opened_at + (self._rest_s if self.resting else self._site.round_s)
         give_up_at = min(self.last_report_at + self.patience_s, self.opened_at + self._longest_s)
-        return max(self.opened_at + self._round_s, give_up_at)
+        return max(self.opened_at + self._site.round_s, give_up_at)
 
     def next_round(self, now: float, members: int, counted: int) -> None:
         self._closed.append((self.opened_at, self.closes_at(complete=False)))
