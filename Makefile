@@ -64,7 +64,7 @@ bench: .venv/dev.installed ## speed, memory and traffic, as in docs/scale.md
 	$(BIN)/python -m benchmarks
 
 faults: .venv/dev.installed ## the promise under 10,000 seeds of simulated faults
-	CAPBIT_FAULT_SEEDS=10000 $(BIN)/pytest -n auto tests/unit/test_promise.py $(ARGS)
+	CAPBIT_FAULT_SEEDS=10000 $(BIN)/pytest -n auto tests/unit/simulation/test_promise.py $(ARGS)
 
 soak: .venv/dev.installed ## a long run over a real broker
 	$(call need,$(BROKER))

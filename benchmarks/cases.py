@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from capbit.lab.lockstep import Lockstep
-from capbit.lab.optimum import relative_error
-from capbit.lab.paper import paper_table
-from capbit.lab.result import best_shares
-from capbit.lab.scenario import load_scenario
+from capbit.optimum.smooth import relative_error
+from capbit.scenario.load import load_scenario
+from capbit.scenario.paper import paper_table
+from capbit.simulation.lockstep import Lockstep
+from capbit.simulation.result import best_shares
 from capbit_agent.costs import camera_formula
 
 Table = dict[str, Any]

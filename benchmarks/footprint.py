@@ -8,7 +8,7 @@ import docker
 import psutil
 
 from benchmarks.rig import Rig, cpu_s, memory_mb, rig, show
-from capbit.lab.children import Process
+from capbit.children import Process
 
 MONTH_S = 30 * 86_400
 #: IPv4 and TCP with timestamps.

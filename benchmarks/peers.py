@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.problems import Problem
 from benchmarks.race import Round, race
-from capbit.lab.optimum import Array
+from capbit.optimum.smooth import Array
 from capbit_agent.costs import Preference
 from capbit_common.messages import Report
 from capbit_common.wire import encode

@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks import peers
 from benchmarks.problems import Problem, problems
 from benchmarks.race import Outcome, Round, race
-from capbit.lab.lockstep import Lockstep
+from capbit.simulation.lockstep import Lockstep
 from capbit_common.messages import Report
 from capbit_common.wire import Message, encode
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from benchmarks.problems import Problem
-from capbit.lab.optimum import Array
+from capbit.optimum.smooth import Array
 
 GOAL = 0.01
 #: A run ends early once it has been this close for this many rounds in a row.

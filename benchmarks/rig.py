@@ -17,13 +17,13 @@ from typing import Any
 
 import psutil
 
+from capbit.children import Children, Process
 from capbit.console import Console
-from capbit.lab.children import Children, Process
-from capbit.lab.local_broker import free_port, mosquitto_conf
+from capbit.demo.local_broker import free_port, mosquitto_conf
 from capbit_common.config import load_connection
 from capbit_common.link import Link, OnMessage, close_together
 from capbit_common.loop import Loop
-from capbit_control.roster import Roster, RosterFile
+from capbit_control.membership.roster import Roster, RosterFile
 
 ROOT = Path(__file__).parents[1]
 PAPER_RESOURCES = """

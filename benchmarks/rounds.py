@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from signal import SIGCONT, SIGSTOP
 
 from benchmarks.rig import Rig, cpu_s, rig, show
-from capbit.lab.children import Process
+from capbit.children import Process
 from capbit_common.messages import Hello
 from capbit_common.wire import encode
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from benchmarks.rig import show
-from capbit.lab.lockstep import Lockstep
-from capbit.lab.scenario import load_scenario
+from capbit.scenario.load import load_scenario
+from capbit.simulation.lockstep import Lockstep
 
 ROUNDS = 30_000
 

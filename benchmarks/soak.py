@@ -6,7 +6,7 @@ import sys
 import time
 
 from benchmarks.rig import memory_mb, rig, show
-from capbit.lab.local_broker import free_port
+from capbit.demo.local_broker import free_port
 
 #: Bounded histories fill up during the first part, so growth counts from there.
 WARM_UP = 0.4

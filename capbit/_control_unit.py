@@ -6,10 +6,10 @@ from capbit._embedded import Embedded, File, as_source
 from capbit.console import state_of
 from capbit_common.loop import now
 from capbit_common.operator_messages import Command
-from capbit_control.commands import carry_out
 from capbit_control.config import load_control
-from capbit_control.service import ControlService
-from capbit_control.status import full_status
+from capbit_control.operating.commands import carry_out
+from capbit_control.operating.status import full_status
+from capbit_control.rim.service import ControlService
 
 
 class ControlUnit(Embedded[ControlService]):

@@ -3,9 +3,9 @@
 from typing import Any
 
 from capbit._embedded import File, as_source
-from capbit.lab.result import summarise
-from capbit.lab.scenario import load_scenario
-from capbit.lab.simulator import default_rounds, simulation_of
+from capbit.scenario.load import load_scenario
+from capbit.simulation.result import summarise
+from capbit.simulation.simulator import default_rounds, simulation_of
 from capbit_common.errors import ConfigError
 
 

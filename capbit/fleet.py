@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from capbit.lab.scenario import agent_tables, read_names
+from capbit.scenario.load import agent_tables, read_names
 from capbit_agent.config import PROFILE_KEYS, AgentConfig, load_agent, read_profile, read_seed
 from capbit_agent.service import AgentService
 from capbit_common.config import CONNECTION_KEYS, open_table, read_connection

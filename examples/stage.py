@@ -15,7 +15,7 @@ from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 from capbit import Agent, CapbitError, ControlUnit
-from capbit.lab.local_broker import local_broker
+from capbit.demo.local_broker import local_broker
 
 _PATIENCE_S = 60
 

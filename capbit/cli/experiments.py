@@ -18,8 +18,8 @@ from capbit.cli.options import AsJson, Brokers, Policy, Seed, connection_of
 from capbit_common.log import log_to_stderr
 
 if TYPE_CHECKING:
-    from capbit.lab.run import Observer, Run, Script
-    from capbit.lab.scenario import Scenario
+    from capbit.scenario.load import Scenario
+    from capbit.simulation.run import Observer, Run, Script
     from capbit_control.machine import ControlMachine
 
 ScenarioFile = Annotated[
@@ -50,8 +50,8 @@ def simulate(
       capbit simulate --policy price --rounds 100
       capbit simulate --report figures
     """
-    from capbit.lab.scenario import load_scenario
-    from capbit.lab.simulator import default_rounds, simulation_of
+    from capbit.scenario.load import load_scenario
+    from capbit.simulation.simulator import default_rounds, simulation_of
 
     scenario = load_scenario(file, {"policy": policy, "seed": seed})
     log_to_stderr(logging.WARNING)
@@ -87,8 +87,8 @@ def demo(
     Example:
       capbit demo --policy price
     """
-    from capbit.lab.demo import run_demo
-    from capbit.lab.scenario import load_scenario
+    from capbit.demo.conductor import run_demo
+    from capbit.scenario.load import load_scenario
     from capbit_common.config import read_toml
 
     scenario = load_scenario(file, {"policy": policy, "seed": seed})
@@ -115,8 +115,8 @@ def _conduct(
         _show(run, as_json)
         return
 
-    from capbit.lab.report.folder import prepare
-    from capbit.lab.report.sampler import Sampler
+    from capbit.report.folder import prepare
+    from capbit.report.sampler import Sampler
 
     def observe(done: int, unit: "ControlMachine", script: "Script") -> None:
         sampler(done, unit, script)
@@ -131,7 +131,7 @@ def _conduct(
         _say("no round was finished, so there is no report")
         return
 
-    from capbit.lab.report.write import report_run
+    from capbit.report.write import report_run
 
     sys.stdout.flush()
     _say("\ndrawing the report")
@@ -164,7 +164,7 @@ def _progress(rounds: int) -> Iterator["Observer"]:
 
 def _show(run: "Run", as_json: bool) -> None:
     from capbit.cli.tables import print_result
-    from capbit.lab.result import summarise
+    from capbit.simulation.result import summarise
 
     if as_json:
         print(json.dumps(summarise(run)))

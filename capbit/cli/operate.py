@@ -24,7 +24,7 @@ def check(file: Annotated[Path, typer.Argument(metavar="FILE")]) -> None:
     Example:
       capbit check site.toml
     """
-    from capbit.lab.check import check_file
+    from capbit.check.files import check_file
 
     print(check_file(file))
 
@@ -75,7 +75,7 @@ def watch(
     """
     from capbit.console import Console, state_of
     from capbit_common.operator_messages import Status
-    from capbit_control.summary import summary_line
+    from capbit_control.rim.summary import summary_line
 
     last: Status
     heard_at: float
@@ -110,7 +110,7 @@ def watch(
         last, heard_at = console.status(agents=as_json or record is not None), now()
         recorder = None
         if record is not None:
-            from capbit.lab.report.recorder import Recorder
+            from capbit.report.recorder import Recorder
 
             recorder = Recorder(record, loop, connection)
             stack.callback(recorder.close)

@@ -24,8 +24,8 @@ def report(
       capbit report monday.jsonl --out monday
     """
     require_extra("lab", "A report")
-    from capbit.lab.recording import RecordingReader
-    from capbit.lab.report.write import report_recording
+    from capbit.recording import RecordingReader
+    from capbit.report.write import report_recording
 
     with contextlib.closing(RecordingReader(file)) as reader:
         page, remarks = report_recording(out or Path(f"{file.stem}-report"), reader)

@@ -31,8 +31,8 @@ def control(
       capbit control site.toml --broker mqtt://localhost:1883
     """
     from capbit_control.config import load_control
-    from capbit_control.service import ControlService
-    from capbit_control.summary import log_summaries
+    from capbit_control.rim.service import ControlService
+    from capbit_control.rim.summary import log_summaries
 
     flags = {**connection_flags(site, broker), "policy": policy, "state": state}
     config = load_control(file, flags)

@@ -5,9 +5,9 @@ import pickle
 import socket
 import sys
 
+from capbit.children import Children, tell, when_parent_is_gone
 from capbit.dashboard.access import DEFAULT_PORT, access_to, listen, new_token
-from capbit.lab.children import Children, tell, when_parent_is_gone
-from capbit.lab.scenario import Scenario
+from capbit.scenario.load import Scenario
 from capbit_common.broker import Broker
 from capbit_common.config import Connection
 from capbit_common.errors import CapbitError

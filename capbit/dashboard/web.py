@@ -11,7 +11,7 @@ from typing import Annotated
 
 from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import choose_encoder
-from pydantic import TypeAdapter, ValidationError
+from pydantic import Field, TypeAdapter, ValidationError
 from starlette.applications import Starlette
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.middleware import Middleware
@@ -31,7 +31,6 @@ from capbit_common import wire
 from capbit_common.limits import MAX_RESOURCES
 from capbit_common.loop import now
 from capbit_common.operator_messages import Command
-from capbit_common.schema import Field
 
 _STATIC = Path(__file__).with_name("static")
 _MOST_BODY_BYTES = 4096

@@ -7,8 +7,9 @@ No message has a place for a cost, a gradient, a weight or a back-off probabilit
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
+from pydantic import Field
+
 from capbit_common.limits import MAX_NAME_LENGTH, MAX_RESOURCES
-from capbit_common.schema import Field
 from capbit_common.wire import Bits, Count, Figure, Figures, Message
 
 PolicyName = Literal["aimd", "daimd", "price"]

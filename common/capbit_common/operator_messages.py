@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
+from pydantic import Field
+
 from capbit_common.messages import Objective, PolicyName
-from capbit_common.schema import Field
 from capbit_common.wire import Bits, Count, Figure, Figures, Message
 
 #: "left" is an agent that stopped with its device at `min`, which stays reserved.

@@ -3,10 +3,9 @@
 from functools import cache
 from typing import Annotated, Any, Generic, TypeVar
 
-from pydantic_core import SchemaSerializer, SchemaValidator, ValidationError
+from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
 
 from capbit_common.limits import MAX_AMOUNT, MAX_MESSAGE_BYTES, MAX_RESOURCES
-from capbit_common.schema import Field, schema_of
 
 T = TypeVar("T")
 
@@ -22,6 +21,7 @@ class Message:
     """The base of every dataclass that goes on the wire."""
 
     __slots__ = ()
+    __pydantic_config__ = ConfigDict(strict=True)
 
 
 class BadMessage(Exception):
@@ -33,25 +33,20 @@ class BadMessage(Exception):
 
 
 @cache
-def _serializer(kind: type) -> SchemaSerializer:
-    return SchemaSerializer(schema_of(kind))
-
-
-@cache
-def _validator(kind: Any) -> SchemaValidator:
-    return SchemaValidator(schema_of(kind))
+def adapter_of(kind: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(kind)
 
 
 def encode(message: Message) -> bytes:
     kind: type = type(message)
-    return _serializer(kind).to_json(message, by_alias=True, exclude_none=True)
+    return adapter_of(kind).serializer.to_json(message, by_alias=True, exclude_none=True)
 
 
 class Decoder(Generic[T]):
     """Reads the one kind of message, or union of kinds, that a topic carries."""
 
     def __init__(self, kind: Any, max_bytes: int = MAX_MESSAGE_BYTES) -> None:
-        self._validate = _validator(kind).validate_json
+        self._validate = adapter_of(kind).validator.validate_json
         self._max_bytes = max_bytes
 
     def __call__(self, payload: bytes) -> T:

@@ -17,18 +17,18 @@ from capbit_common.errors import CapbitError
 from capbit_common.messages import Bye, Claim, Hello, Report, Request, Signal, Terms, Wake
 from capbit_common.operator_messages import Totals
 from capbit_common.wire import BadMessage
-from capbit_control.admission import Admission, Outbox
-from capbit_control.capacities import Capacities
+from capbit_control.books.capacities import Capacities
+from capbit_control.books.ledger import MISSES_ALLOWED, ROUNDING, Ledger
+from capbit_control.books.signals import as_text, missed_members, parts_to_keep
 from capbit_control.history import History
-from capbit_control.ledger import MISSES_ALLOWED, ROUNDING, Ledger
-from capbit_control.members import Member, Members
+from capbit_control.membership.admission import Admission, Outbox
+from capbit_control.membership.members import Member, Members
+from capbit_control.membership.recovery import Recovery
+from capbit_control.membership.rivals import Rivals, Verdict
+from capbit_control.membership.roster import Roster
 from capbit_control.pace import Pace
-from capbit_control.recovery import Recovery
-from capbit_control.rivals import Rivals, Verdict
-from capbit_control.roster import Roster
-from capbit_control.signals import as_text, missed_members, parts_to_keep
+from capbit_control.pricing.steering import Steering
 from capbit_control.site import Site
-from capbit_control.terms import Steering
 
 _LISTEN_S = 0.5
 

@@ -8,7 +8,7 @@ import psutil
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from capbit.lab.paper import paper_table
+from capbit.scenario.paper import paper_table
 from tests.support.cli import capbit
 from tests.support.dashboard import SITE, TOKEN, Dashboard, Shop, simulated_site, start_dashboard
 from tests.support.mosquitto import is_listening

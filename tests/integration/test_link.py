@@ -5,7 +5,7 @@ import signal
 
 import pytest
 
-from capbit.lab.local_broker import free_port
+from capbit.demo.local_broker import free_port
 from capbit_common import dial, link
 from capbit_common.config import load_connection
 from capbit_common.loop import Loop

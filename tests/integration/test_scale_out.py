@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from capbit.lab.local_broker import free_port
+from capbit.demo.local_broker import free_port
 from tests.support.cli import capbit
 from tests.support.live import status, wait_for_grants, write_agent, write_site
 from tests.support.mosquitto import Mosquitto, is_listening

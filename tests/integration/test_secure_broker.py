@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from capbit.console import Console
-from capbit.lab.local_broker import free_port
+from capbit.demo.local_broker import free_port
 from capbit_common.broker import Address
 from capbit_common.config import load_connection
 from capbit_common.errors import BrokerError

@@ -12,7 +12,7 @@ import typer.main
 import capbit as library
 from capbit.agent_command import read_arguments
 from capbit.cli import app
-from capbit.lab.local_broker import free_port
+from capbit.demo.local_broker import free_port
 from tests.support.cli import capbit
 from tests.support.live import status, wait_for_grants, write_agent, write_site
 from tests.support.mosquitto import Mosquitto

@@ -2,12 +2,12 @@
 
 from collections import defaultdict
 
-from capbit.lab.scenario import load_scenario
+from capbit.scenario.load import load_scenario
 from capbit_agent.machine import AgentMachine
 from capbit_common.messages import Claim, Report, Signal
 from capbit_common.wire import BadMessage
 from capbit_control.machine import ControlMachine
-from capbit_control.roster import Roster
+from capbit_control.membership.roster import Roster
 
 
 class Bench:

@@ -7,16 +7,16 @@ import re
 import threading
 from urllib.parse import urlsplit
 
-from capbit.lab.lockstep import Lockstep
-from capbit.lab.scenario import load_scenario
+from capbit.scenario.load import load_scenario
+from capbit.simulation.lockstep import Lockstep
 from capbit_common.config import load_connection
 from capbit_common.link import Link
 from capbit_common.loop import Loop
 from capbit_common.operator_messages import Query
 from capbit_common.topics import Topics
 from capbit_common.wire import Decoder, encode
-from capbit_control.roster import Roster, RosterFile
-from capbit_control.status import status_pages
+from capbit_control.membership.roster import Roster, RosterFile
+from capbit_control.operating.status import status_pages
 from tests.support.waiting import eventually
 
 TOKEN = "a-token-for-the-tests"

@@ -11,11 +11,11 @@ from pathlib import Path
 import docker
 import pytest
 
-from capbit.lab.local_broker import free_port
-from capbit.lab.optimum import relative_error
-from capbit.lab.paper import paper_table
-from capbit.lab.result import best_shares
-from capbit.lab.scenario import load_scenario
+from capbit.demo.local_broker import free_port
+from capbit.optimum.smooth import relative_error
+from capbit.scenario.load import load_scenario
+from capbit.scenario.paper import paper_table
+from capbit.simulation.result import best_shares
 
 ROOT = Path(__file__).parents[2]
 #: A first build installs everything, on a machine that may be busy.

@@ -4,7 +4,7 @@ import contextlib
 import json
 
 from capbit import ControlUnit
-from capbit_control.roster import Roster, RosterFile
+from capbit_control.membership.roster import Roster, RosterFile
 
 
 def control_unit(folder, broker_url, resources, **keys):

@@ -8,7 +8,7 @@ import threading
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
-from capbit.lab.local_broker import free_port, mosquitto_conf
+from capbit.demo.local_broker import free_port, mosquitto_conf
 from tests.support.waiting import eventually
 
 MOSQUITTO = shutil.which("mosquitto") or "/usr/sbin/mosquitto"

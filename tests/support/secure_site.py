@@ -4,7 +4,7 @@ import json
 import subprocess
 import tarfile
 
-from capbit.lab.local_broker import free_port
+from capbit.demo.local_broker import free_port
 from tests.support.cli import capbit
 from tests.support.mosquitto import MOSQUITTO
 from tests.support.waiting import eventually

@@ -6,7 +6,7 @@ import urllib.request
 
 import pytest
 
-from capbit.lab.paper import paper_table
+from capbit.scenario.paper import paper_table
 from capbit.secure.acl import CONTROL_USER, OPERATOR_USER
 from tests.support.cli import capbit
 from tests.support.docker_faults import name_of

@@ -4,7 +4,7 @@ from dataclasses import replace
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from capbit.lab.paper import paper_table
+from capbit.scenario.paper import paper_table
 from capbit_common.operator_messages import Happening
 from tests.support.dashboard import TOKEN, Shop, simulated_site, start_dashboard
 from tests.support.waiting import eventually

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from capbit.lab.recording import NoteLine, RecordingReader, RecordingWriter
-from capbit.lab.report.replay import replay
+from capbit.recording import NoteLine, RecordingReader, RecordingWriter
+from capbit.report.replay import replay
 from capbit_common.errors import CapbitError, ConfigError
 
 #: Recorded from a live site. Never change it: every later release must open it.

@@ -1,8 +1,7 @@
 """Demand the amounts at which each marginal equals the shared price.
 
 All agents then agree on their marginals in every round, which is the condition for the
-optimum. The bits only have to find the price at which the demands fill the capacity; see
-capbit_common.price.
+optimum. The control unit only has to find the price at which the demands fill the capacity.
 """
 
 from collections.abc import Sequence

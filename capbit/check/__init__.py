@@ -1,0 +1,1 @@
+"""`capbit check`: what a file means, and what is wrong with it."""

@@ -1,1 +1,0 @@
-"""Experiments: the simulator, the demo, the optimum and the report."""

@@ -1,0 +1,1 @@
+"""The shares that a central optimiser would choose, as a yardstick."""

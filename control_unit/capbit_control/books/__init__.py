@@ -1,0 +1,1 @@
+"""What each agent may be using, and how much room there is."""

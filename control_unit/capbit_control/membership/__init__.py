@@ -1,0 +1,1 @@
+"""Who belongs to the site, and which control unit runs it."""

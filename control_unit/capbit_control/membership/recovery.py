@@ -1,0 +1,38 @@
+"""After a start, agents may hold grants that this control unit has never heard of."""
+
+from collections.abc import Iterable
+
+from capbit_control.membership.members import Members
+from capbit_control.membership.roster import Roster
+from capbit_control.site import Site
+
+
+class Recovery:
+    """Under way until the whole roster has reported, or every earlier lease must have ended."""
+
+    def __init__(self, site: Site, roster: Roster | None, members: Members, now: float) -> None:
+        self._site = site
+        self._members = members
+        self.roster_is_complete = roster is not None and roster.complete
+        self.wait_s = max(site.lease_s + site.margin_s, roster.wait_s if roster else 0.0)
+        members.unsaved |= roster is None or roster.wait_s != self.wait_s
+        self._begin(now)
+        self.update((), now)
+
+    def distrust_roster(self, now: float) -> None:
+        self.roster_is_complete, self._members.unsaved = False, True
+        self._begin(now)
+
+    def update(self, counted_seats: Iterable[int], now: float) -> None:
+        members = self._members
+        members.unheard -= {members.by_seat[seat].name for seat in counted_seats}
+        if now >= self.ends_by or (self.roster_is_complete and not members.unheard):
+            wait_s = self._site.lease_s + self._site.margin_s
+            members.unsaved |= not self.roster_is_complete or self.wait_s != wait_s
+            self.under_way, self.roster_is_complete, self.wait_s = False, True, wait_s
+            members.unheard.clear()
+
+    def _begin(self, now: float) -> None:
+        self.under_way = not self._site.meter_only
+        releases = (member.entry.release_s for member in self._members.by_name.values())
+        self.ends_by: float = now + self.wait_s + max(releases, default=0.0)

@@ -1,0 +1,1 @@
+"""What operators see of a control unit, and what they can change."""

@@ -1,0 +1,1 @@
+"""What steers the demands: prices, the constants of AIMD, and the shares of stepped devices."""

@@ -1,0 +1,131 @@
+"""The shared prices, as a function of the capacity bits and of nothing else.
+
+A clear bit raises the log of a price by a step and a set bit lowers it. The step halves on a
+reversal and grows after three equal bits. A level is a whole number, so anyone who follows the
+bits arrives at exactly the same price; each signal repeats it for those who missed some.
+
+After a reversal that is a bisection, which never needs three equal bits. So a third one shows
+that the right price has *slipped*: the site has changed, or it depends on another price.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from capbit_common.price import BOUND, OCTAVE
+
+#: Not a price of 1, at which an agent's demand would spell out its weight.
+FIRST_LEVEL = OCTAVE // 3
+FIRST_STEP = 4 * OCTAVE
+LARGEST_STEP = 8 * OCTAVE
+#: The step near a price that was right before: too small for its overshoot to hurt anyone.
+GENTLE_STEP = OCTAVE // 16
+#: At this step the price is right to about five digits.
+FINE_STEP = OCTAVE >> 16
+_MOST_STEPS_IN_A_STRIDE = 16
+_LONGEST_STRIDE = 4 * GENTLE_STEP
+
+
+@dataclass(slots=True)
+class PriceSearch:
+    """For one resource."""
+
+    level: int = FIRST_LEVEL
+    step: int = FIRST_STEP
+    largest_step: int = LARGEST_STEP
+    #: Whether it has reversed, and has then slipped, since it last came to a stand.
+    closing_in: bool = False
+    slipped: bool = False
+    _bit: bool | None = None
+    _run: int = 0
+    #: Reversals in a row at the smallest step.
+    _still: int = 0
+    _last_reversal: int = FIRST_LEVEL
+    _pinned: bool = False
+
+    @property
+    def settled(self) -> bool:
+        return self.step <= FINE_STEP or self._pinned
+
+    def follow(self, bit: bool) -> None:
+        reversal = self._bit is not None and bit != self._bit
+        self._bit = bit
+        self._run = 1 if reversal else self._run + 1
+        if reversal and self._pinned:
+            # Coming down from the bound in large steps would overshoot and starve everyone.
+            self.level, self.step = self._last_reversal, 4 * GENTLE_STEP
+            self._bit, self._run, self._pinned = None, 0, False
+            return
+        if reversal:
+            self._last_reversal = self.level
+            self._still = self._still + 1 if self.step == 1 else 0
+            self.step = max(self.step // 2, 1)
+            self.closing_in = True
+        elif self._run >= 3:
+            self.slipped = self.closing_in
+            self.step = min(self._grown_step(), self.largest_step)
+        before = self.level
+        self.move(bit, self.step)
+        self._pinned = self.level == before
+        if self._pinned or self._still >= 3:
+            self.closing_in = self.slipped = False
+
+    def move(self, bit: bool, levels: int) -> None:
+        self.level = max(-BOUND, min(BOUND, self.level + (-levels if bit else levels)))
+
+    def _grown_step(self) -> int:
+        if self.step < GENTLE_STEP // 2 and (self._still >= 3 or self._run >= 9):
+            # The world has changed, and doubling up from one level would take 22 rounds.
+            return min(self.step * 32, GENTLE_STEP)
+        if self.slipped and self._run < 6:
+            # Coupled prices that doubled would keep throwing each other off.
+            return self.step + self.step // 4 + 1
+        return self.step * 2
+
+
+@dataclass(slots=True)
+class _Stride:
+    """A move of several prices at once, which grows while the bits keep asking for it."""
+
+    _bit: bool | None = None
+    _steps: int = 0
+
+    def take(self, searches: Sequence[PriceSearch], bits: Sequence[bool]) -> None:
+        if bits[0] == self._bit:
+            self._steps = min(2 * max(self._steps, 1), _MOST_STEPS_IN_A_STRIDE)
+        else:
+            self._bit, self._steps = bits[0], self._steps // 4
+        levels = min(self._steps * min(search.step for search in searches), _LONGEST_STRIDE)
+        for search, bit in zip(searches, bits):
+            search.move(bit, min(levels, search.largest_step - search.step))
+
+
+class Prices:
+    """A search for each resource, and strides for those that depend on each other.
+
+    Where costs couple resources, demand answers sharply to one mix of the prices, such as their
+    ratio, and weakly to another. The first keeps the steps tiny, so the second would be a crawl.
+    """
+
+    def __init__(self, searches: Iterable[PriceSearch]) -> None:
+        self._searches = list(searches)
+        self._together, self._apart = _Stride(), _Stride()
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        return tuple([search.level for search in self._searches])
+
+    @property
+    def settled(self) -> bool:
+        return all(search.settled for search in self._searches)
+
+    def follow(self, bits: Sequence[bool]) -> None:
+        for search, bit in zip(self._searches, bits):
+            search.follow(bit)
+        moving = [search for search in self._searches if search.closing_in]
+        if len(moving) < 2 or not any(search.slipped for search in moving):
+            return
+        theirs = [bit for search, bit in zip(self._searches, bits) if search.closing_in]
+        if len(set(theirs)) == 1:
+            self._together.take(moving, theirs)
+        elif len(moving) == 2:
+            self._apart.take(moving, theirs)

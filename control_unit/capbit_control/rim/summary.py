@@ -1,0 +1,52 @@
+"""The control unit's log: a line on the whole site every few seconds."""
+
+import logging
+
+from capbit_common.loop import Loop, now
+from capbit_common.operator_messages import Status
+from capbit_common.units import format_amount
+from capbit_control.operating.status import overview
+from capbit_control.rim.service import ControlService
+
+# Already bounded by its period, so it needs no rate limit.
+log = logging.getLogger("capbit.summary")
+
+_PERIOD_S = 5.0
+_MOST_HAPPENINGS = 4
+
+
+def summary_line(status: Status) -> str:
+    parts = [f"round {status.rounds}", f"{status.counted} of {status.members} agents counted"]
+    if status.phase == "meter only":
+        del parts[1]
+    parts += [
+        f"{r.name} {format_amount(r.granted, r.unit)} of {format_amount(r.capacity, r.unit)}"
+        for r in status.resources
+    ]
+    return " | ".join(parts if status.phase == "running" else [*parts, status.phase])
+
+
+def log_summaries(loop: Loop, service: ControlService) -> None:
+    unit, told = service.unit, -1
+    log.info(
+        "site %s, policy %s, broker %s", unit.site.name, unit.site.policy, service.link.address
+    )
+    if unit.recovery.under_way:
+        log.info(
+            "no grant is raised for %s%.0f s, in case agents hold leases from an earlier run",
+            "up to " if unit.recovery.roster_is_complete else "",
+            unit.recovery.ends_by - now(),
+        )
+
+    def summarise() -> None:
+        nonlocal told
+        status = overview(unit, "", now())
+        if news := [happening for happening in status.happenings if happening.number > told]:
+            shown = news[-_MOST_HAPPENINGS:]
+            more = news[-1].number - told - len(shown)
+            log.info("; ".join(h.text for h in shown) + (f"; and {more} more" if more else ""))
+            told = news[-1].number
+        if service.link.ready:
+            log.info(summary_line(status))
+
+    loop.every(_PERIOD_S, summarise)
