@@ -28,7 +28,17 @@ from capbit_common.units import Amount, UnitError
 
 PREFERENCE_KEYS = ("cost", "utility", "weight")
 CHANGE_KEYS = (*PREFERENCE_KEYS, "max")
-PROFILE_KEYS = ("name", *PREFERENCE_KEYS, "uses", "min", "max", "step", "seed")
+PROFILE_KEYS = (
+    "name",
+    *PREFERENCE_KEYS,
+    "uses",
+    "min",
+    "max",
+    "step",
+    "off_below",
+    "dwell",
+    "seed",
+)
 AGENT_KEYS = (*PROFILE_KEYS, "actuators", "triggers", *CONNECTION_KEYS)
 
 _VARIABLES = ("name", "seed", *PREFERENCE_KEYS, *CONNECTION_KEYS)
@@ -102,6 +112,8 @@ def read_profile(table: Table, name: str, seed: int | None = None) -> Profile:
         min=table.table("min", _BY_RESOURCE).each(values.amount),
         max={resource: top for resource, top in _read_max(table).items() if top is not None},
         step=table.table("step", _BY_RESOURCE).each(_step),
+        off_below=table.table("off_below", _BY_RESOURCE).each(values.amount),
+        dwell_s=table.get("dwell", values.duration, 0.0),
         seed=seed,
     )
     _check_bounds(table, profile.min, profile.max)

@@ -1,4 +1,4 @@
-"""What one agent wants, as its user said it. None of this leaves the device, except `min`."""
+"""What one agent wants, as its user said it. No cost, utility or weight leaves the device."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -31,6 +31,10 @@ class Profile:
     max: Mapping[str, Amount] = field(default_factory=dict)
     #: A single amount means its whole multiples; several are the rungs of a ladder.
     step: Mapping[str, Amount | tuple[Amount, ...]] = field(default_factory=dict)
+    #: It takes nothing, or at least this much.
+    off_below: Mapping[str, Amount] = field(default_factory=dict)
+    #: The least time on, and off.
+    dwell_s: float = 0.0
     #: With the name, this fixes the agent's coin flips.
     seed: int | None = None
 

@@ -1,6 +1,8 @@
 """Everything has a bound. docs/safety.md lists these for users."""
 
 MAX_RESOURCES = 16
+MAX_LIMITS = 256
+MAX_RUNGS = 64
 MAX_AGENTS = 20_000
 MAX_NAME_LENGTH = 64
 MAX_AMOUNT = 1e18

@@ -9,12 +9,15 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from capbit_common.limits import MAX_NAME_LENGTH, MAX_RESOURCES
+from capbit_common.limits import MAX_LIMITS, MAX_NAME_LENGTH, MAX_RESOURCES, MAX_RUNGS
 from capbit_common.wire import Bits, Count, Figure, Figures, Message
 
 PolicyName = Literal["aimd", "daimd", "price"]
 Objective = Literal["cost", "utility"]
 Fault = Literal["actuator", "cost"]
+
+#: The optional parts of the protocol. Each side lists those that it knows when they meet.
+TRIALS, SHARES, LIMITS, TROUBLES = FEATURES = ("trials", "shares", "limits", "troubles")
 
 _Epoch = Annotated[Count, Field(alias="e")]
 _Round = Annotated[Count, Field(alias="k")]
@@ -22,9 +25,15 @@ _AgentId = Annotated[Count, Field(alias="id")]
 _Positive = Annotated[Figure, Field(gt=0)]
 _Fraction = Annotated[float, Field(ge=0, le=1)]
 _Name = Annotated[str, Field(max_length=MAX_NAME_LENGTH)]
-_Levels = Annotated[
-    tuple[Annotated[int, Field(ge=-(2**32), le=2**32)], ...], Field(max_length=MAX_RESOURCES)
-]
+_Text = Annotated[str, Field(max_length=1000)]
+_Level = Annotated[int, Field(ge=-(2**32), le=2**32)]
+_Levels = Annotated[tuple[_Level, ...], Field(max_length=MAX_RESOURCES)]
+_Parts = Annotated[tuple[_Fraction, ...], Field(max_length=MAX_RESOURCES)]
+_Features = Annotated[tuple[_Name, ...], Field(max_length=32)]
+_LimitBits = Annotated[str, Field(pattern=r"^[01]+$", max_length=MAX_LIMITS)]
+_LimitNumber = Annotated[int, Field(ge=0, lt=MAX_LIMITS)]
+#: As `Figures`, with null for a resource that has none.
+SomeFigures = Annotated[tuple[Figure | None, ...], Field(max_length=MAX_RESOURCES)]
 
 
 @dataclass(slots=True)
@@ -40,7 +49,26 @@ class Report(Message):
     #: What the actuators may still let through, when that is not simply the grant.
     held: Annotated[Figures | None, Field(alias="h")] = None
     fault: Fault | None = None
+    #: On a site with steps: its answer to the price without steps or bounds, and its `max`.
+    wish: Annotated[Figures | None, Field(alias="w")] = None
+    top: Annotated[Figures | None, Field(alias="m")] = None
+    #: Its `dwell` has not passed, so what is on should stay on, and what is off will stay off.
+    dwelling: bool | None = None
+    #: What the device really takes of each metered resource, and how late that may be known.
+    usage: Annotated[SomeFigures | None, Field(alias="u")] = None
+    usage_lag_s: Annotated[float, Field(ge=0, le=86_400)] | None = None
     v: Literal[1] = 1
+
+
+@dataclass(slots=True)
+class LimitSignal(Message):
+    """As the signal's own fields, with an entry for each of the site's limits."""
+
+    bits: Annotated[_LimitBits, Field(alias="S")]
+    levels: Annotated[tuple[_Level, ...] | None, Field(alias="p")] = None
+    wait: _LimitBits | None = None
+    shed: tuple[_Fraction, ...] | None = None
+    part: tuple[_Fraction, ...] | None = None
 
 
 @dataclass(slots=True)
@@ -52,14 +80,19 @@ class Signal(Message):
     bits: Annotated[Bits, Field(alias="S")]
     #: The revision of the terms in force, unless it is 0.
     revision: Annotated[Count | None, Field(alias="t")] = None
-    #: Where the bits so far have taken each price; see capbit_common.price.
+    #: The price of each resource; see capbit_common.price.
     levels: Annotated[_Levels | None, Field(alias="p")] = None
     #: Members not counted: their names, or when they are many, a hexadecimal mask of seats.
     missed: tuple[_Name, ...] | Annotated[str, Field(pattern=r"^[0-9a-f]+$")] | None = None
     #: Where nobody may raise a grant, when that is more than where the bit is set.
     wait: Bits | None = None
     #: The part of each grant above `min` that may be kept.
-    shed: Annotated[tuple[_Fraction, ...], Field(max_length=MAX_RESOURCES)] | None = None
+    shed: _Parts | None = None
+    #: The part of a raise that fits all the same, where not all of it does.
+    part: _Parts | None = None
+    #: The price is a guess: answer it, but do not lower a grant to the answer.
+    trial: bool | None = None
+    limits: Annotated[LimitSignal | None, Field(alias="L")] = None
     v: Literal[1] = 1
 
 
@@ -74,6 +107,8 @@ class ResourceTerms(Message):
     beta: _Fraction
     normalization: Annotated[float, Field(gt=0, allow_inf_nan=False)]
     metered: bool = False
+    #: Some member takes it in steps, so it is handed out in shares.
+    stepped: bool | None = None
 
 
 @dataclass(slots=True, frozen=True)
@@ -88,6 +123,7 @@ class Terms(Message):
     resources: Annotated[tuple[ResourceTerms, ...], Field(min_length=1, max_length=MAX_RESOURCES)]
     window: Annotated[Count, Field(ge=1)] | None = None
     meter_only: bool = False
+    knows: _Features | None = None
     type: Literal["terms"] = "terms"
     v: Literal[1] = 1
 
@@ -98,6 +134,17 @@ class Ask(Message):
 
     type: Literal["ask"] = "ask"
     v: Literal[1] = 1
+
+
+@dataclass(slots=True, frozen=True)
+class Steps(Message):
+    """The amounts that a device can take, besides 0."""
+
+    #: It takes nothing, or at least this.
+    least: _Positive
+    #: Above that it takes whole multiples of `size`, or the `rungs`; with neither, any amount.
+    size: _Positive | None = None
+    rungs: Annotated[tuple[_Positive, ...], Field(max_length=MAX_RUNGS)] | None = None
 
 
 @dataclass(slots=True)
@@ -115,6 +162,10 @@ class Hello(Message):
     release_s: Annotated[float, Field(ge=0, le=600)] = 0.0
     #: The last price levels that it heard, so that a restarted control unit can resume there.
     levels: Annotated[_Levels | None, Field(alias="p")] = None
+    knows: _Features | None = None
+    steps: Annotated[dict[_Name, Steps], Field(max_length=MAX_RESOURCES)] | None = None
+    #: The ids of this device's last runs, which it has proved to be over.
+    follows: Annotated[tuple[Count, ...], Field(max_length=8)] | None = None
     type: Literal["hello"] = "hello"
     v: Literal[1] = 1
 
@@ -139,6 +190,28 @@ class Bye(Message):
 
 
 @dataclass(slots=True)
+class Trouble(Message):
+    """All that is wrong with the agent's inputs now, for operators to see."""
+
+    agent_id: _AgentId
+    problems: Annotated[tuple[_Text, ...], Field(max_length=8)]
+    type: Literal["trouble"] = "trouble"
+    v: Literal[1] = 1
+
+
+@dataclass(slots=True)
+class Receipt(Message):
+    """The agent's answer to a live change, for whoever sent it."""
+
+    agent_id: _AgentId
+    #: The first 16 hexadecimal digits of the SHA-256 of the change's payload.
+    change: _Name
+    error: _Text | None = None
+    type: Literal["receipt"] = "receipt"
+    v: Literal[1] = 1
+
+
+@dataclass(slots=True)
 class Welcome(Message):
     """From `round` on, every signal that does not count this member says so."""
 
@@ -149,7 +222,23 @@ class Welcome(Message):
     seat: Count
     #: The operator's limit on this agent's demand.
     cap: Figures | None = None
+    #: For each resource, the limits that the agent is on, as places in a signal's `L`.
+    limits: tuple[tuple[_LimitNumber, ...], ...] | None = None
+    #: There is room for its `min`, which it may take without being counted.
+    take_min: bool | None = None
     type: Literal["welcome"] = "welcome"
+    v: Literal[1] = 1
+
+
+@dataclass(slots=True)
+class Share(Message):
+    """What one agent is to demand of the stepped resources, from the round after `round`."""
+
+    epoch: _Epoch
+    agent_id: _AgentId
+    round: _Round
+    amounts: Annotated[SomeFigures, Field(alias="x")]
+    type: Literal["share"] = "share"
     v: Literal[1] = 1
 
 
@@ -159,7 +248,7 @@ class Notice(Message):
 
     agent_id: _AgentId
     reason: _Name
-    text: Annotated[str, Field(max_length=1000)]
+    text: _Text
     type: Literal["notice"] = "notice"
     v: Literal[1] = 1
 
@@ -175,7 +264,7 @@ class Claim(Message):
     v: Literal[1] = 1
 
 
-Request = Ask | Hello | Wake | Bye
-Reply = Terms | Welcome | Notice
+Request = Ask | Hello | Wake | Bye | Trouble | Receipt
+Reply = Terms | Welcome | Notice | Share
 TaggedRequest = Annotated[Request, Field(discriminator="type")]
 TaggedReply = Annotated[Reply, Field(discriminator="type")]

@@ -10,6 +10,8 @@ from capbit_common.wire import Bits, Count, Figure, Figures, Message
 
 #: "left" is an agent that stopped with its device at `min`, which stays reserved.
 AgentState = Literal["counted", "late", "lease expired", "actuator failing", "cost failing", "left"]
+#: Why a device that is on or off has nothing now.
+OffReason = Literal["waiting for its turn", "no room", "dwell", "idle"]
 
 _Token = Annotated[str, Field(max_length=64)]
 
@@ -27,6 +29,16 @@ class Query(Message):
 
 
 @dataclass(slots=True)
+class LimitTotals(Message):
+    """An entry for each limit, in the order of the status: resource by resource."""
+
+    bits: str
+    demand: tuple[float, ...]
+    granted: tuple[float, ...]
+    capacity: tuple[float, ...]
+
+
+@dataclass(slots=True)
 class Totals(Message):
     """One closed round, with the grants as they stood when its reports were sent."""
 
@@ -38,6 +50,7 @@ class Totals(Message):
     capacity: Figures
     counted: Count
     members: Count
+    limits: LimitTotals | None = None
     v: Literal[1] = 1
 
 
@@ -54,6 +67,12 @@ class ResourceStatus(Message):
     peak_granted: float
     mean_granted: float
     meter: Literal["fresh", "stale"] | None = None
+    #: Each with the same figures as a resource.
+    limits: "tuple[ResourceStatus, ...] | None" = None
+    #: Of a limit: the limits that its agents count on too.
+    within: tuple[str, ...] | None = None
+    #: The resource has no capacity of its own; `capacity` is the most that its limits allow.
+    limits_only: bool | None = None
 
 
 @dataclass(slots=True)
@@ -65,6 +84,9 @@ class AgentStatus(Message):
     demand: Figures
     grant: Figures
     average: Figures
+    #: For each resource, the name of the limit that holds it back, if one does.
+    held_by: tuple[str | None, ...] | None = None
+    off: OffReason | None = None
 
 
 @dataclass(slots=True)

@@ -9,6 +9,7 @@ from capbit_common.config._connection import (
     read_connection,
     read_site_name,
 )
+from capbit_common.config._feeds import FEED_KEYS, read_feed
 from capbit_common.config._files import read_text, read_toml
 from capbit_common.config._hints import nearest
 from capbit_common.config._sources import Source, open_table
@@ -16,6 +17,7 @@ from capbit_common.config._table import Table
 
 __all__ = [
     "CONNECTION_KEYS",
+    "FEED_KEYS",
     "Connection",
     "Source",
     "Table",
@@ -24,6 +26,7 @@ __all__ = [
     "nearest",
     "open_table",
     "read_connection",
+    "read_feed",
     "read_site_name",
     "read_text",
     "read_toml",

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from capbit_common.config._hints import nearest
 from capbit_common.limits import MAX_NAME_LENGTH
 from capbit_common.topics import is_name
-from capbit_common.units import Amount, parse_duration
+from capbit_common.units import Amount, parse_duration, real_unit
 
 Word = TypeVar("Word", bound=str)
 
@@ -78,6 +78,19 @@ def amount(raw: Any) -> Amount:
 
 def duration(raw: Any) -> float:
     return parse_duration(raw)
+
+
+def timeout(raw: Any) -> float:
+    if not 0 < (seconds := duration(raw)) <= 86_400:
+        raise ValueError(
+            f'{describe(raw)} is out of range; write a time above 0 and up to 24 h, such as "10 s"'
+        )
+    return seconds
+
+
+def unit(raw: Any) -> str:
+    multiple, symbol = real_unit(str(raw) if type(raw) in (int, float) else text(raw))
+    return symbol if multiple == 1 else str(Amount(multiple, symbol))
 
 
 def number(raw: Any) -> float:
