@@ -38,7 +38,7 @@ def loads(policy: str, agents: int, seed: int, phase_readings: int) -> Iterator[
         load = sum(sum(agent.grant_at(second)) for agent in fleet)
         load += SURGE if second > 2 * phase_readings else 0.0
         yield load / CAPACITY
-        unit.on_reading(0, repr(load).encode(), second)
+        unit.on_reading("mains", repr(load).encode(), second)
         for _, message in unit.take_outbox():
             for agent in fleet:
                 if isinstance(message, Terms):

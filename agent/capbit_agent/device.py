@@ -21,6 +21,9 @@ class Device(Protocol):
     def held(self, needs: Needs, grant: Figures) -> Figures:
         """The most that may be getting through now; the grant where there is no actuator."""
 
+    def reached(self, needs: Needs, grant: Figures) -> Figures:
+        """The least that it is surely set to, and has had the time to follow."""
+
 
 @dataclass(frozen=True, slots=True)
 class Appetite:

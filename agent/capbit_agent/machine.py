@@ -3,9 +3,10 @@
 Demand follows the policy untouched. The grant keeps to these rules, which with the control
 unit's keep the total within capacity:
 
-1. It is lowered to the demand before that demand is reported.
+1. It is lowered to the demand before that demand is reported. On a site with trials the report
+   says what the grant is instead, and the lowering waits until the price is no longer a guess.
 2. It is raised only to a demand that was counted, by the signal that answers that very report,
-   and only where that signal allows raises.
+   and only as far as that signal allows raises.
 3. It falls to `min` when the lease ends. The lease runs from when a counted report was sent,
    so it always ends before the control unit thinks that it has.
 4. Once the lease has ended, signals mean nothing until a new session has been welcomed, because
@@ -13,16 +14,23 @@ unit's keep the total within capacity:
 """
 
 import math
+from collections.abc import Sequence
 from random import Random
-from typing import Protocol
 
 from capbit_agent.costs import CostError
+from capbit_agent.demands import Demands
+from capbit_agent.device import Device, Usage
 from capbit_agent.joining import Joining
 from capbit_agent.needs import Needs
 from capbit_agent.policies import POLICIES, Policy
 from capbit_agent.profile import Change, Profile
+from capbit_agent.signals import fits, narrowed
+from capbit_common.limits import MAX_RUNGS
 from capbit_common.log import get_logger
 from capbit_common.messages import (
+    FEATURES,
+    SHARES,
+    TRIALS,
     Ask,
     Bye,
     Fault,
@@ -31,6 +39,7 @@ from capbit_common.messages import (
     Reply,
     Report,
     Request,
+    Share,
     Signal,
     Terms,
     Wake,
@@ -45,27 +54,24 @@ Outgoing = Report | Request | None
 REFUSALS = ("no room", "duplicate", "full")
 
 
-class Device(Protocol):
-    """What the machine must know of the actuators, since they let go later than the grant."""
-
-    @property
-    def release_s(self) -> float:
-        """The longest that a lowering can take."""
-
-    @property
-    def failing(self) -> bool: ...
-
-    def held(self, needs: Needs, grant: Figures) -> Figures:
-        """The most that may be getting through now; the grant where there is no actuator."""
-
-
 class AgentMachine:
     terms: Terms
     needs: Needs
     policy: Policy
 
-    def __init__(self, profile: Profile, agent_id: int, device: Device | None = None) -> None:
-        """`agent_id` must differ for each run, to tell apart two agents with one name."""
+    def __init__(
+        self,
+        profile: Profile,
+        agent_id: int,
+        device: Device | None = None,
+        usage: Usage | None = None,
+        follows: tuple[int, ...] = (),
+        knows: tuple[str, ...] = FEATURES,
+    ) -> None:
+        """`agent_id` must differ for each run, to tell apart two agents with one name.
+
+        `follows` are the ids of this device's last runs that ended without a goodbye.
+        """
         self.profile = profile
         #: Until the terms have come, `grant` is empty and `terms`, `needs` and `policy` unset.
         self.grant: Figures = ()
@@ -73,8 +79,14 @@ class AgentMachine:
         self.lease_until = -math.inf
         #: Why the control unit last said that this agent gets nothing.
         self.notice: Notice | None = None
-        self._id = agent_id
+        self.id = agent_id
         self._device = device
+        self._follows, self._knows = follows, knows
+        self._started_at = math.inf
+        self._demands = Demands(usage)
+        #: The policy's last answer, before steps, usage, dwell and shares.
+        self._answer: Sequence[float] = ()
+        self._has_trials = self._is_plain = self._owes_grant = False
         self._rng = Random(agent_id if profile.seed is None else f"{profile.seed}/{profile.name}")
         self._joining = Joining(Random(agent_id))
         self._epoch: int | None = None  # of the session, while its lease runs
@@ -107,6 +119,7 @@ class AgentMachine:
         return tuple(map(min, self.grant, self.needs.low))
 
     def on_connect(self, now: float) -> Outgoing:
+        self._started_at = min(self._started_at, now)
         self._joining.hurry(now)
         return self.on_timer(now)
 
@@ -127,10 +140,12 @@ class AgentMachine:
         self._check_lease(now)
         if isinstance(reply, Terms):
             return self._on_terms(reply, now)
-        if reply.agent_id != self._id or not self.grant:
+        if reply.agent_id != self.id or not self.grant:
             return None
         if isinstance(reply, Welcome):
             return self._on_welcome(reply, now)
+        if isinstance(reply, Share):
+            return self._on_share(reply)
         if reply != self.notice:
             log.warning("%s: %s", self.profile.name, reply.text)
         self.notice = reply
@@ -144,39 +159,37 @@ class AgentMachine:
             return self._on_unexpected_signal(signal, now)
         if signal.round < self._round:
             raise BadMessage("stale")
-        grant, closed, missed = self.grant, signal.bits, signal.missed
-        plain = signal.levels is None and signal.wait is None and signal.shed is None
-        if len(closed) != len(grant) or not (plain or _fits(signal, len(grant))):
-            raise BadMessage("malformed")
+        if signal.has_extras or len(signal.bits) != len(self.grant):
+            signal = self._checked(signal)
         if signal.revision != self._revision:
             self._joining.soon(now)
-        if not plain:
-            closed, self._levels = signal.wait or closed, signal.levels or self._levels
-            if signal.shed is not None:
-                grant = self._shed(signal.shed)
+        missed, reported = signal.missed, self.demand
         counted = signal.round == self._round and (missed is None or not self._is_among(missed))
         if counted:
             self.lease_until, self.notice = self._sent_at + self._lease_s, None
-        else:
-            closed = "1" * len(grant)
-
-        reported = self.demand
-        fault: Fault | None = None
-        try:
-            self.demand = demand = self.needs.round_down(self.policy.step(signal))
-        except CostError as error:
-            self.demand = demand = self._without_cost(error)
-            fault = "cost"
-        kept = [*demand]  # rule 1; a plain loop, since this is most of a simulation's time
-        for j in self.needs.used:
-            allowed = grant[j] if closed[j] == "1" else reported[j]  # rule 2
-            if allowed < kept[j]:
-                kept[j] = allowed
-        self.grant = tuple(kept)
         self._round, self._sent_at = signal.round + 1, now
-        if counted and signal.shed is None and fault is None and self._device is None:
-            return Report(signal.epoch, self._id, self._round, demand)
-        return self._report(signal.epoch, not counted or signal.shed is not None, fault)
+
+        grant = list(self.grant)  # plain loops from here on: this is most of a simulation's time
+        if counted and self._has_trials and not signal.trial:
+            grant = list(map(min, grant, reported))
+        if signal.shed is not None:
+            grant = self._shed(grant, signal.shed)
+        if counted:
+            closed = signal.wait or signal.bits
+            for j in self.needs.used:
+                if closed[j] == "0" and reported[j] > grant[j]:  # rule 2
+                    grant[j] = reported[j]
+            if signal.part is not None and self._has_trials:
+                grant = self._raised_in_part(grant, reported, signal.part)
+        fault = self._find_demand(signal, grant, now)
+        self._lower(grant, now)
+        # Otherwise the control unit can work the grant out.
+        tells_grant = self._owes_grant or not counted or signal.shed is not None
+        if self._has_trials:
+            tells_grant |= self.grant != self.demand or signal.part is not None
+        if self._is_plain and not tells_grant and fault is None and self._device is None:
+            return Report(signal.epoch, self.id, self._round, self.demand)
+        return self._report(signal.epoch, signal.levels, tells_grant, fault)
 
     def change(self, change: Change) -> Wake:
         """Raises ConfigError, and then nothing has changed."""
@@ -187,8 +200,13 @@ class AgentMachine:
         if self.grant:
             self.needs = Needs(profile, self.terms, self._cap)
             self.policy.adapt(self.needs, self.terms)
+            self._take_up_terms()
         self.profile = profile
-        return Wake(self._id)
+        return self.wake()
+
+    def wake(self) -> Wake:
+        """For when the demand is about to change."""
+        return Wake(self.id)
 
     def let_go(self, now: float) -> None:
         """Falls to `min` ahead of `bye`. The machine must be given no message after this."""
@@ -199,7 +217,7 @@ class AgentMachine:
         """To be sent only when the device has really let go."""
         if not keeps_min:
             self.grant = (0.0,) * len(self.grant)
-        return Bye(self._id, keeps_min)
+        return Bye(self.id, keeps_min)
 
     def _on_terms(self, terms: Terms, now: float) -> Outgoing:
         known = self.terms if self.grant else None
@@ -208,16 +226,13 @@ class AgentMachine:
         ):
             raise BadMessage("stale")
         if known is None or _layout(terms) != _layout(known):
-            self._end_session(now)
-            self.needs = Needs(self.profile, terms)
-            self.policy = POLICIES[terms.policy](self.needs, terms, self._rng)
-            self.grant, self.demand = (0.0,) * len(terms.resources), tuple(self.needs.low)
-            self._welcome = self._levels = None
+            self._lay_out(terms, known, now)
         elif terms != known:
             if any(a.ceiling != b.ceiling for a, b in zip(terms.resources, known.resources)):
                 self.needs = Needs(self.profile, terms, self._cap)
             self.policy.adapt(self.needs, terms)
         self.terms, self._revision = terms, terms.revision or None
+        self._take_up_terms()
         if terms.meter_only and not (known and known.epoch == terms.epoch):
             self._round = 0
         if terms.meter_only or terms.epoch == self._epoch:
@@ -228,21 +243,60 @@ class AgentMachine:
         self._joining.hurry(now)
         return self._hello(now)
 
+    def _lay_out(self, terms: Terms, known: Terms | None, now: float) -> None:
+        """Of the resources that are still there, the grant lasts as long as its lease."""
+        kept = {}
+        if known is not None and not (known.meter_only or terms.meter_only):
+            kept = {(r.name, r.unit): x for r, x in zip(known.resources, self.grant)}
+            self._left_epoch, self._epoch = self._epoch, None
+        else:
+            self._end_session(now)
+        self.needs = Needs(self.profile, terms)
+        self.policy = POLICIES[terms.policy](self.needs, terms, self._rng)
+        carried = [kept.get((r.name, r.unit), 0.0) for r in terms.resources]
+        self.grant = self.needs.round_down(list(map(min, carried, self.needs.high)))
+        self._answer = self.demand = tuple(map(max, self.grant, self.needs.low))
+        self._welcome = self._levels = self._demands.share = None
+        self._demands.shared = []
+
+    def _take_up_terms(self) -> None:
+        """Which parts of the protocol are in use. A session keeps to those of its own epoch."""
+        terms, needs = self.terms, self.needs
+        if terms.epoch == self._epoch:
+            both_know = set(self._features()).intersection(terms.knows or ())
+            self._has_trials = TRIALS in both_know
+            stepped = [j for j in needs.used if terms.resources[j].stepped or j in needs.steps]
+            self._demands.shared = stepped if SHARES in both_know else []
+        self._is_plain = self._demands.are_plain(needs)
+
+    def _features(self) -> tuple[str, ...]:
+        """A ladder too long for a hello is left to the price."""
+        too_long = sum(len(each.rungs or ()) for each in self.needs.steps.values()) > MAX_RUNGS
+        return tuple(each for each in self._knows if not (too_long and each == SHARES))
+
     def _hello(self, now: float) -> Hello:
-        needs, device = self.needs, self._device
+        needs, device, knows = self.needs, self._device, self._features()
+        release_s = device.release_s if device else 0.0
+        wants_steps = SHARES in knows and SHARES in (self.terms.knows or ())
         return Hello(
             self.terms.epoch,
-            self._id,
+            self.id,
             self._joining.apply(self.terms, now),
             {needs.names[j]: needs.low[j] for j in needs.used},
             self.grant,
             device.held(needs, self.grant) if device else None,
-            device.release_s if device else 0.0,
+            release_s,
             self._levels,
+            knows or None,
+            ({needs.names[j]: each for j, each in needs.steps.items()} if wants_steps else {})
+            or None,
+            self._follows or None,
+            max(release_s - max(now - self._started_at, 0), 0) if self._follows else None,
         )
 
     def _on_welcome(self, welcome: Welcome, now: float) -> Outgoing:
-        if welcome.cap is not None and len(welcome.cap) != len(self.grant):
+        parts = (welcome.cap, welcome.limits, welcome.levels)
+        if any(part is not None and len(part) != len(self.grant) for part in parts):
             raise BadMessage("malformed")
         last = self._welcome
         applied_at = self._joining.accept(welcome, now)
@@ -253,13 +307,43 @@ class AgentMachine:
         if welcome.cap != (last and last.cap):
             self.replace_profile(self.profile)
         if applied_at is None:
+            if welcome.take_min and welcome.epoch == self._epoch:
+                self.grant, self._owes_grant = tuple(map(max, self.grant, self.needs.low)), True
             return None
         log.info("%s: admitted", self.profile.name)
-        self._left_epoch, self._epoch = self._epoch, welcome.epoch
+        self._left_epoch, self._epoch = self._epoch or self._left_epoch, welcome.epoch
         self._lease_s = self.terms.lease_s
+        # The last session's report for this round may still be counted, so it must stand.
+        has_answered = (
+            last is not None and last.epoch == welcome.epoch and welcome.round <= self._round
+        )
         self._round, self._sent_at = welcome.round, applied_at
         self.lease_until = applied_at + self._lease_s
-        return self._report(welcome.epoch, True, None)
+        self._demands.share = None
+        self._take_up_terms()
+        if not self._has_trials:
+            self.grant = tuple(map(min, self.grant, self.demand))  # rule 1
+        if has_answered or not self._has_trials:
+            return self._report(welcome.epoch, None, True, None)
+        prices = Signal(welcome.epoch, welcome.round, "0" * len(self.grant), levels=welcome.levels)
+        fault = self._find_demand(prices, self.grant, now)
+        self._lower(list(self.grant), now)
+        return self._report(welcome.epoch, welcome.levels, True, fault)
+
+    def _on_share(self, share: Share) -> Outgoing:
+        last = self._demands.share
+        if share.epoch != self._epoch or (last is not None and share.round < last.round):
+            raise BadMessage("stale")
+        if len(share.amounts) != len(self.grant):
+            raise BadMessage("malformed")
+        self._demands.share = share
+        return None
+
+    def _checked(self, signal: Signal) -> Signal:
+        if not fits(signal, len(self.grant)):
+            raise BadMessage("malformed")
+        on = self._welcome and self._welcome.limits
+        return narrowed(signal, on) if on else signal
 
     def _on_unexpected_signal(self, signal: Signal, now: float) -> Outgoing:
         if not self.grant or signal.epoch not in (self.terms.epoch, self._left_epoch):
@@ -270,42 +354,80 @@ class AgentMachine:
 
     def _follow_meter(self, signal: Signal, now: float) -> None:
         """With nobody counting, the meter can only see a demand that is put to use."""
-        if signal.round < self._round or not _fits(signal, len(self.grant)):
+        if signal.round < self._round or not fits(signal, len(self.grant)):
             raise BadMessage("stale" if signal.round < self._round else "malformed")
-        try:
-            self.grant = self.demand = self.needs.round_down(self.policy.step(signal))
-        except CostError as error:
-            self.grant = self.demand = self._without_cost(error)
+        self._find_demand(signal, self.grant, now)
+        self.grant = self.demand
+        self._demands.note_grant(self.needs, self.grant, now)
         self._round, self.lease_until = signal.round + 1, now + self.terms.lease_s
 
-    def _without_cost(self, error: CostError) -> Figures:
-        log.warning("%s: %s; it asks for its min meanwhile", self.profile.name, error)
-        return tuple(self.needs.low)
+    def _find_demand(self, signal: Signal, grant: Sequence[float], now: float) -> Fault | None:
+        fault: Fault | None = None
+        self._levels = signal.levels or self._levels
+        try:
+            self._answer = answer = self.policy.step(signal)
+        except CostError as error:
+            log.warning("%s: %s; it asks for its min meanwhile", self.profile.name, error)
+            self._answer = answer = self.needs.low
+            fault = "cost"
+        if self._is_plain:
+            self.demand = self.needs.round_down(answer)
+        else:
+            self.demand = self._demands.of(answer, self.needs, tuple(grant), now)
+        return fault
 
-    def _report(self, epoch: int, with_grant: bool, fault: Fault | None) -> Report:
-        held = None
-        if self._device is not None:
-            held = self._device.held(self.needs, self.grant)
-            fault = "actuator" if self._device.failing else fault
-            resources = self.terms.resources
-            if not any(
-                h > g or (h < g and r.metered) for h, g, r in zip(held, self.grant, resources)
-            ):
-                held = None
-        grant = self.grant if with_grant else None
-        return Report(epoch, self._id, self._round, self.demand, grant, held, fault)
+    def _lower(self, grant: list[float], now: float) -> None:
+        """Rule 1. A share, and the agent's own `max`, are no guess."""
+        most: Sequence[float] = self.demand
+        if self._has_trials:
+            shared = self._demands.shared
+            most = [
+                x if j in shared else top for j, (x, top) in enumerate(zip(most, self.needs.high))
+            ]
+        self.grant = tuple([x if x < top else top for x, top in zip(grant, most)])
+        if not self._is_plain:
+            self._demands.note_grant(self.needs, self.grant, now)
+
+    def _report(
+        self, epoch: int, levels: Sequence[int] | None, with_grant: bool, fault: Fault | None
+    ) -> Report:
+        grant, needs, self._owes_grant = self.grant, self.needs, False
+        report = Report(epoch, self.id, self._round, self.demand, grant if with_grant else None)
+        if (device := self._device) is not None:
+            held, metered = device.held(needs, grant), [r.metered for r in self.terms.resources]
+            if any(h > g or (h < g and m) for h, g, m in zip(held, grant, metered)):
+                report.held = held
+            if any(metered):
+                reached = device.reached(needs, grant)
+                if any(r < g and m for r, g, m in zip(reached, grant, metered)):
+                    report.reached = reached
+            fault = "actuator" if device.failing else fault
+        if not self._is_plain:
+            try:
+                self._demands.add_to(report, needs, self._answer, levels)
+            except CostError:
+                fault = fault or "cost"
+        report.fault = fault
+        return report
 
     def _is_among(self, missed: tuple[str, ...] | str) -> bool:
         if isinstance(missed, tuple):
             return self.profile.name in missed
         return self._welcome is None or bool(int(missed, 16) >> self._welcome.seat & 1)
 
-    def _shed(self, keep: tuple[float, ...]) -> Figures:
+    def _shed(self, grant: list[float], keep: Sequence[float]) -> list[float]:
+        """Where there is a share, the control unit has sent a new one in place of this."""
         kept = [
-            min(grant, low + part * (grant - low))
-            for grant, low, part in zip(self.grant, self.needs.low, keep)
+            x if self._demands.has_share_of(j) else min(x, low + part * (x - low))
+            for j, (x, low, part) in enumerate(zip(grant, self.needs.low, keep))
         ]
-        return self.needs.round_down(kept)
+        return list(self.needs.round_down(kept))
+
+    def _raised_in_part(
+        self, grant: list[float], reported: Figures, parts: Sequence[float]
+    ) -> list[float]:
+        raised = [x + part * max(asked - x, 0) for x, asked, part in zip(grant, reported, parts)]
+        return list(map(max, grant, self.needs.round_off(raised)))
 
     def _check_lease(self, now: float) -> None:
         if -math.inf < self.lease_until <= now:
@@ -316,13 +438,10 @@ class AgentMachine:
         self._epoch = self._left_epoch = None
         self.lease_until = -math.inf
         self.grant = self.grant_at(now)
+        if self.grant:
+            self._demands.note_grant(self.needs, self.grant, now)
         if not self._joining.applying:
             self._joining.hurry(now)
-
-
-def _fits(signal: Signal, size: int) -> bool:
-    parts = (signal.bits, signal.levels, signal.wait, signal.shed)
-    return all(part is None or len(part) == size for part in parts)
 
 
 def _layout(terms: Terms) -> object:

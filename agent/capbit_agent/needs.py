@@ -1,46 +1,19 @@
 """A profile put into a site's terms: one figure per resource, in the site's order and units."""
 
 import math
-from bisect import bisect_right
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
+from capbit_agent import steps
 from capbit_agent.costs import Curve, Preference, used_resources
 from capbit_agent.profile import Profile
 from capbit_common.config import nearest
 from capbit_common.errors import ConfigError
-from capbit_common.messages import ResourceTerms, Terms
+from capbit_common.messages import ResourceTerms, Steps, Terms
 from capbit_common.units import Amount, UnitError, format_amount
+from capbit_common.wire import scale_of
 
-#: Demands keep this many digits of the ceiling, which keeps a report short.
-_DIGITS = 9
-#: So that 0.3 holds three steps of 0.1.
-_SLACK = 1e-9
 #: Floats this large have no fraction, so adding it rounds, three times as fast as `round`.
 _WHOLE = 1.5 * 2**52
-
-
-@dataclass(frozen=True)
-class _Multiples:
-    size: float
-
-    def down(self, amount: float) -> float:
-        return math.floor(amount / self.size + _SLACK) * self.size
-
-    def up(self, amount: float) -> float:
-        return math.ceil(amount / self.size - _SLACK) * self.size
-
-
-@dataclass(frozen=True)
-class _Ladder:
-    #: Rising, from 0.
-    rungs: tuple[float, ...]
-
-    def down(self, amount: float) -> float:
-        return self.rungs[bisect_right(self.rungs, amount * (1 + _SLACK)) - 1]
-
-    def up(self, amount: float) -> float:
-        return next((rung for rung in self.rungs if rung >= amount * (1 - _SLACK)), math.inf)
 
 
 class Needs:
@@ -52,11 +25,10 @@ class Needs:
         self.used: tuple[int, ...] = ()
         self.low = [0.0] * len(self.names)
         self.high = [0.0] * len(self.names)
-        self._scales = [
-            10.0 ** (_DIGITS - 1 - math.floor(math.log10(resource.ceiling)))
-            for resource in terms.resources
-        ]
-        self._steps: list[tuple[int, _Multiples | _Ladder]] = []
+        #: By the place of each resource that it does not take in any amount.
+        self.steps: dict[int, Steps] = {}
+        self.dwell_s = profile.dwell_s
+        self._scales = [scale_of(resource.ceiling) for resource in terms.resources]
         self._problems: list[str] = []
 
         curve = self._curve(profile, terms)
@@ -64,10 +36,12 @@ class Needs:
             self.used = used_resources(curve, profile.uses, self.names)
         except ConfigError as error:
             self._problems += error.problems
-        for key in ("min", "max", "step"):
+        for key in ("min", "max", "step", "off_below"):
             self._check_names(key, getattr(profile, key))
         for index in self.used:
             self._bound(index, profile, math.inf if cap is None else cap[index])
+        if self.dwell_s and not (profile.step or profile.off_below):
+            self._problems.append("dwell: nothing here is ever switched off; add off_below or step")
         if self._problems:
             raise ConfigError(*self._problems)
         self._rounding = [(index, self._scales[index]) for index in self.used]
@@ -85,11 +59,15 @@ class Needs:
     def round_down(self, amounts: Sequence[float]) -> tuple[float, ...]:
         """The nearest figures that the device can take and a report can carry."""
         figures = [*amounts]
-        for index, step in self._steps:
-            figures[index] = step.down(figures[index])
+        for index, each in self.steps.items():
+            figures[index] = steps.down(each, figures[index])
         for index, scale in self._rounding:
             figures[index] = (figures[index] * scale + _WHOLE - _WHOLE) / scale
         return tuple(figures)
+
+    def round_off(self, amounts: Sequence[float]) -> tuple[float, ...]:
+        """As `round_down`, but never above them, not even in the last digit."""
+        return self.round_down([max(x - 0.5 / scale, 0) for x, scale in zip(amounts, self._scales)])
 
     def _curve(self, profile: Profile, terms: Terms) -> Curve | None:
         wrong = "utility" if terms.objective == "cost" else "cost"
@@ -134,20 +112,24 @@ class Needs:
             return
         scale = self._scales[index]
         high = math.floor(min(top, resource.ceiling, cap) * scale + 1e-3) / scale
-        if (step := self._step(profile.step.get(name), resource)) is not None:
-            self._steps.append((index, step))
-            low, high = step.up(low), step.down(high)
-            if low > min(top, resource.ceiling) * (1 + _SLACK):
+        if (each := self._steps_of(profile, resource)) is not None:
+            low, high = steps.up(each, low), steps.down(each, high)
+            key = "off_below" if name in profile.off_below else "step"
+            if low > min(top, resource.ceiling) * (1 + 1e-9):
                 self._problems.append(
-                    f"step.{name}: no step lies between min and max; change one of the three"
+                    f"{key}.{name}: no step lies between min and max; change one of the three"
                 )
+            elif each.least < math.inf:
+                self.steps[index] = each
+            elif key == "off_below":
+                self._problems.append(f"off_below.{name}: it is above every step; lower it")
         self.low[index], self.high[index] = low, max(low, high)
 
-    def _step(
-        self, step: Amount | tuple[Amount, ...] | None, resource: ResourceTerms
-    ) -> _Multiples | _Ladder | None:
+    def _steps_of(self, profile: Profile, resource: ResourceTerms) -> Steps | None:
+        step, least = profile.step.get(resource.name), profile.off_below.get(resource.name)
+        off_below = self._convert("off_below", least, resource) if least else 0.0
         if isinstance(step, tuple):
-            rungs = {self._convert("step", rung, resource) for rung in step}
-            return _Ladder((0.0, *sorted(rung for rung in rungs if rung > 0)))
-        size = 0.0 if step is None else self._convert("step", step, resource)
-        return _Multiples(size) if size > 0 else None
+            rungs = [self._convert("step", rung, resource) for rung in step]
+            return steps.steps_of(rungs, off_below)
+        size = self._convert("step", step, resource) if step else 0.0
+        return None if math.isnan(size + off_below) else steps.steps_of(size, off_below)

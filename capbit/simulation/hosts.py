@@ -56,6 +56,9 @@ class AgentHost(Host):
     def held(self, _needs: Needs, _grant: Figures) -> Figures:
         return self.applied
 
+    def reached(self, _needs: Needs, _grant: Figures) -> Figures:
+        return self.applied
+
     def target(self, time: float) -> Figures:
         grant = self.machine.grant_at(self.clock(time)) if self.machine else ()
         if self.leaving or not grant:

@@ -17,7 +17,8 @@ Objective = Literal["cost", "utility"]
 Fault = Literal["actuator", "cost"]
 
 #: The optional parts of the protocol. Each side lists those that it knows when they meet.
-TRIALS, SHARES, LIMITS, TROUBLES = FEATURES = ("trials", "shares", "limits", "troubles")
+FEATURES = ("trials", "shares", "limits", "reached", "troubles")
+TRIALS, SHARES, LIMITS, REACHED, TROUBLES = FEATURES
 
 _Epoch = Annotated[Count, Field(alias="e")]
 _Round = Annotated[Count, Field(alias="k")]
@@ -34,6 +35,7 @@ _LimitBits = Annotated[str, Field(pattern=r"^[01]+$", max_length=MAX_LIMITS)]
 _LimitNumber = Annotated[int, Field(ge=0, lt=MAX_LIMITS)]
 #: As `Figures`, with null for a resource that has none.
 SomeFigures = Annotated[tuple[Figure | None, ...], Field(max_length=MAX_RESOURCES)]
+_NO_EXTRAS = (None,) * 5
 
 
 @dataclass(slots=True)
@@ -54,10 +56,19 @@ class Report(Message):
     top: Annotated[Figures | None, Field(alias="m")] = None
     #: Its `dwell` has not passed, so what is on should stay on, and what is off will stay off.
     dwelling: bool | None = None
+    #: On a metered resource: what the device has had time to rise to, when that is less.
+    reached: Annotated[Figures | None, Field(alias="r")] = None
     #: What the device really takes of each metered resource, and how late that may be known.
     usage: Annotated[SomeFigures | None, Field(alias="u")] = None
     usage_lag_s: Annotated[float, Field(ge=0, le=86_400)] | None = None
     v: Literal[1] = 1
+
+    @property
+    def has_extras(self) -> bool:
+        """Whether there are figures besides the demand, which most reports lack."""
+        return not (
+            self.grant is self.held is self.wish is self.top is self.reached is self.usage is None
+        )
 
 
 @dataclass(slots=True)
@@ -90,10 +101,15 @@ class Signal(Message):
     shed: _Parts | None = None
     #: The part of a raise that fits all the same, where not all of it does.
     part: _Parts | None = None
-    #: The price is a guess: answer it, but do not lower a grant to the answer.
+    #: The reports answered a guess, so nobody lowers a grant to theirs.
     trial: bool | None = None
     limits: Annotated[LimitSignal | None, Field(alias="L")] = None
     v: Literal[1] = 1
+
+    @property
+    def has_extras(self) -> bool:
+        """Whether there are figures besides the bits."""
+        return (self.levels, self.wait, self.shed, self.part, self.limits) != _NO_EXTRAS
 
 
 @dataclass(slots=True, frozen=True)
@@ -166,6 +182,8 @@ class Hello(Message):
     steps: Annotated[dict[_Name, Steps], Field(max_length=MAX_RESOURCES)] | None = None
     #: The ids of this device's last runs, which it has proved to be over.
     follows: Annotated[tuple[Count, ...], Field(max_length=8)] | None = None
+    #: For how long the device may still have the setting that such a run left.
+    inherits_s: Annotated[float, Field(ge=0, le=600)] | None = None
     type: Literal["hello"] = "hello"
     v: Literal[1] = 1
 
@@ -226,6 +244,8 @@ class Welcome(Message):
     limits: tuple[tuple[_LimitNumber, ...], ...] | None = None
     #: There is room for its `min`, which it may take without being counted.
     take_min: bool | None = None
+    #: The prices of the open round, for the first report to answer.
+    levels: Annotated[_Levels | None, Field(alias="p")] = None
     type: Literal["welcome"] = "welcome"
     v: Literal[1] = 1
 

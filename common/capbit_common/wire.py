@@ -1,5 +1,6 @@
 """Messages to and from compact JSON. Whatever a peer sends is checked here, and only here."""
 
+import math
 from functools import cache
 from typing import Annotated, Any, Generic, TypeVar
 
@@ -15,6 +16,11 @@ Figure = Annotated[float, Field(ge=0, le=MAX_AMOUNT, allow_inf_nan=False)]
 Figures = Annotated[tuple[Figure, ...], Field(max_length=MAX_RESOURCES)]
 #: One "0" or "1" for each resource.
 Bits = Annotated[str, Field(pattern=r"^[01]+$", max_length=MAX_RESOURCES)]
+
+
+def scale_of(ceiling: float) -> float:
+    """A figure is a whole number of 1/scale: nine digits of the ceiling keep a report short."""
+    return float(10.0 ** (8 - math.floor(math.log10(ceiling))))
 
 
 class Message:

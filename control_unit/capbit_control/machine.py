@@ -1,34 +1,55 @@
-"""The control unit's state machine: messages and the time go in, `outbox` and `deadline` come out.
+"""The control unit's state machine: messages and the time go in, an outbox and a deadline come out.
 
 The bit is Algorithm 1 of Alam, Shorten, Wirth and Yu (2018). The rest keeps the grants within
-capacity, given agents that keep to the rules in capbit_agent.machine:
+every capacity, given agents that keep to the rules in capbit_agent.machine:
 
-1. Raises are allowed only when the books show room for all of them at once. The books hold a
-   silent member at its last figure until its lease and a margin have passed, and then at its
+1. Raises are allowed only as far as the books show room for all of them at once. The books hold
+   a silent member at its last figure until its lease and a margin have passed, and then at its
    `min`. They hold whatever an actuator has not yet let go of.
 2. Every member in a session is either counted or named in the signal.
 3. After a start, nothing is raised until the whole roster has reported or a lease has passed.
-4. When the grants exceed a lowered capacity, everyone sheds in proportion.
+4. When the grants and the `min`s exceed a capacity, everyone on it sheds.
+
+Rims and the simulator use this class's methods and the functions in `operating`. Its parts
+(`ledger`, `members` and the like) are for `operating` alone.
 """
 
 import math
 
 from capbit_common.errors import CapbitError
-from capbit_common.messages import Bye, Claim, Hello, Report, Request, Signal, Terms, Wake
+from capbit_common.messages import (
+    SHARES,
+    TRIALS,
+    Ask,
+    Bye,
+    Claim,
+    Hello,
+    Report,
+    Request,
+    Signal,
+    Terms,
+    Trouble,
+    Wake,
+)
 from capbit_common.operator_messages import Totals
 from capbit_common.wire import BadMessage
 from capbit_control.books.capacities import Capacities
-from capbit_control.books.ledger import MISSES_ALLOWED, ROUNDING, Ledger
-from capbit_control.books.signals import as_text, missed_members, parts_to_keep
-from capbit_control.history import History
+from capbit_control.books.ledger import MISSES_ALLOWED, Ledger
+from capbit_control.books.room import Ruling
+from capbit_control.books.signals import missed_members, signal_of
+from capbit_control.books.use import Uses
+from capbit_control.history import History, Traffic
 from capbit_control.membership.admission import Admission, Outbox
 from capbit_control.membership.members import Member, Members
 from capbit_control.membership.recovery import Recovery
 from capbit_control.membership.rivals import Rivals, Verdict
-from capbit_control.membership.roster import Roster
+from capbit_control.membership.roster import LiveCapacity, Roster
 from capbit_control.pace import Pace
+from capbit_control.pricing.shares import Shares
 from capbit_control.pricing.steering import Steering
+from capbit_control.rounds import Rounds, Tally
 from capbit_control.site import Site
+from capbit_control.watch import totals_of, warn_of_meters_and_mins
 
 _LISTEN_S = 0.5
 
@@ -48,25 +69,35 @@ class ControlMachine:
         #: An experiment ends once this round's reports are in.
         self.last_round: int | None = None
         self.finished = False
-        self.history = History(len(site.resources))
-        self.ledger = Ledger(len(site.resources), site.window)
+        #: For the rim to count in.
+        self.traffic = Traffic()
+        self.history = History(len(site.columns))
+        self.ledger = Ledger(site)
         self.members = Members(site, self.ledger, self.history.record)
-        self.capacities = Capacities(site, roster)
+        self.capacities = Capacities(site, roster.capacities_for(site) if roster else {}, now)
         self.steering = Steering(site, epoch)
+        self.shares = Shares(site, epoch, self.ledger)
         self.pace = Pace(site, now)
         self.admission = Admission(site, epoch, self.members, self.history, self.outbox)
+        self._rounds = Rounds(site, self.ledger, self.capacities, self.steering, self.shares)
+        self._uses = Uses(self.ledger) if site.meters else None
         self._by_name = self.members.by_name
         self._size = len(site.resources)
         self._rivals = Rivals(epoch)
         self._listening_until = math.inf
         self._announced: Terms | None = None
+        self._sized_for: object = None
         self._reports: dict[int, Report] = {}
         self._awaited: set[int] = set()
         self._swept_at = now
         if roster is not None:
-            self.members.restore(roster, now)
+            self.members.restore(roster, self._targets_for_mins(), now)
+        for name in self.members.unplaced:
+            self.warn(f"{name} has been moved to limits that have no place for it", now)
         self.recovery = Recovery(site, roster, self.members, now)
-        self.steering.resize(self.capacities.nominal, None)
+        self.steering.resize(self.capacities.sizes())
+        if site.meter_only or (site.has_trials and not self.recovery.under_way):
+            self.steering.begin()
 
     @property
     def active(self) -> bool:
@@ -81,10 +112,53 @@ class ControlMachine:
             return math.inf
         return self.pace.closes_at(complete=bool(self._reports) and not self._awaited)
 
+    @property
+    def unsaved(self) -> bool:
+        """Whether `roster()` must be stored, and `on_saved` or `on_save_failed` be called."""
+        return self.members.unsaved and self.active
+
+    @property
+    def totals(self) -> Totals | None:
+        """Of the last closed round."""
+        return self.history.last
+
+    @property
+    def levels(self) -> tuple[int, ...] | None:
+        """The price of each column that the open round's reports answer, if there is one."""
+        return None if self.recovery.under_way else self.steering.levels
+
     def take_outbox(self) -> Outbox:
         messages = self.outbox.copy()
         self.outbox.clear()
         return messages
+
+    def roster(self) -> Roster:
+        columns = self.site.columns
+        return Roster.model_construct(
+            site=self.site.name,
+            complete=self.recovery.roster_is_complete,
+            wait_s=self.recovery.wait_s,
+            units={column.name: column.unit for column in columns},
+            members={name: member.entry for name, member in self._by_name.items()},
+            capacities={
+                columns[c].name: LiveCapacity(capacity=capacity, configured=columns[c].capacity)
+                for c, capacity in self.capacities.set_live().items()
+            },
+            caps=self.members.live_caps,
+        )
+
+    def warn(self, text: str, now: float) -> None:
+        """Shows in the log, and in the status for a while."""
+        self.history.warn(text, now)
+
+    def keep_warning(self, subject: str, text: str | None) -> None:
+        """Shows in the log, and in the status until that subject's text is None."""
+        self.history.stand(subject, text)
+
+    def hold_round(self, now: float) -> None:
+        """For experiments: the open round starts afresh, and the site never rests."""
+        self.pace.restart(now)
+        self.pace.may_rest = False
 
     def on_connect(self, now: float) -> None:
         self._broadcast(self._rivals.ask(now))
@@ -112,8 +186,8 @@ class ControlMachine:
         if len(report.demand) != self._size:
             raise BadMessage("malformed")
         self._awaited.discard(seat)
-        if not (member.cap is None and report.grant is None and report.held is None):
-            self.admission.vet(member, report, self.round, now)
+        if member.cap or report.has_extras:
+            self.admission.vet(member, report, self.round, self.levels, now)
         member.fault, member.counted_in = report.fault, self.round
         self._reports[seat] = report
         self.pace.last_report_at = now
@@ -121,22 +195,35 @@ class ControlMachine:
     def on_request(self, name: str, request: Request, now: float) -> None:
         if not self.active:
             return
+        member = self._by_name.get(name)
         if isinstance(request, Wake):
             self.pace.wake()
         elif isinstance(request, Bye):
             self._vacate(self.members.on_bye(name, request, now).seat)
+        elif isinstance(request, Trouble):
+            if member is not None and member.agent_id == request.agent_id:
+                member.problems = request.problems
         elif isinstance(request, Hello) and request.epoch == self.epoch:
-            limits = self.capacities.limits(self.capacities.nominal)
-            if member := self.admission.on_hello(name, request, limits, self.round, now):
-                self._welcome(member, request, now)
-        else:
+            self.recovery.on_hello(request, now)
+            targets = self._targets_for_mins()
+            if welcomed := self.admission.on_hello(name, request, targets, self.round, now):
+                self._welcome(welcomed, request, now)
+            elif member is not None and member.agent_id is None:
+                self._vacate(member.seat)  # a run that it has succeeded may have reported
+        elif isinstance(request, Ask | Hello):
             self.outbox.append((name, self.steering.terms))
-            self.admission.welcome(self._by_name.get(name), self.round)
+            self.admission.welcome(member, self.round, self.levels)
 
     def on_saved(self, now: float) -> None:
         """What `roster()` last gave is on disk, so those who waited for that may come in."""
         for member, hello in self.admission.on_saved():
             self._welcome(member, hello, now)
+
+    def on_save_failed(self, cause: str, now: float) -> None:
+        self.admission.on_save_failed(cause, now)
+
+    def on_dropped(self, reason: str, sender: str) -> None:
+        self.history.drop(reason, sender)
 
     def on_signal(self, signal: Signal, now: float) -> None:
         if signal.epoch != self.epoch:
@@ -153,108 +240,100 @@ class ControlMachine:
                 "broker; a site has only one, so stop the other or rename this site"
             )
         if verdict is not Verdict.ALONE:
-            self.history.warn("a second control unit was started for this site, and stops", now)
+            self.warn("a second control unit was started for this site, and stops", now)
         if verdict is Verdict.START_OVER:
             self.recovery.distrust_roster(now)
 
-    def on_reading(self, resource: int, payload: bytes, now: float) -> None:
-        gauges = self.capacities.gauges
-        before = gauges[resource].left_of(self.capacities.nominal[resource], now)
-        if not gauges[resource].read(payload, float(self.ledger.in_use()[resource]), now):
+    def on_reading(self, topic: str, payload: bytes, now: float) -> None:
+        """A message on the topic of one or more of `site.meters`."""
+        capacities, granted = self.capacities, self.ledger.granted()
+        before = capacities.available(granted, now)
+        if not capacities.read(topic, payload, now):
             return
-        if gauges[resource].left_of(self.capacities.nominal[resource], now) != before:
+        gauges = capacities.gauges.values()
+        if capacities.available(granted, now) != before or any(g.may_fall for g in gauges):
             self.pace.wake()
-        all_read = all(gauge.read_at > self.pace.opened_at for gauge in gauges.values())
+        all_read = all(gauge.reader.read_at > self.pace.opened_at for gauge in gauges)
         if self.site.meter_only and self.active and all_read:
-            self._close_metered_round(now)
-
-    def roster(self) -> Roster:
-        return Roster.model_construct(
-            site=self.site.name,
-            complete=self.recovery.roster_is_complete,
-            wait_s=self.recovery.wait_s,
-            units={resource.name: resource.unit for resource in self.site.resources},
-            members={name: member.entry for name, member in self._by_name.items()},
-            capacities=self.capacities.changed_live(),
-            caps=self.members.live_caps,
-        )
+            tally = self._rounds.follow_meters([gauge.measured for gauge in gauges])
+            self._note_totals(tally)
+            self._broadcast(self.steering.terms)  # every time, so that no agent ever has to ask
+            self._signal(tally, Ruling(tally.bits, None, None), now)
 
     def _welcome(self, member: Member, hello: Hello, now: float) -> None:
         if member.agent_id is None or hello.session != member.session:
-            self.members.open_session(member, hello, now)
-            self._vacate(member.seat)
-            if self.ledger.misses[member.seat] < MISSES_ALLOWED:
-                self._awaited.add(member.seat)
-                self.pace.last_report_at = now
-            if hello.levels is not None:
-                self.steering.resume_at(hello.levels)
-        self.admission.welcome(member, self.round)
+            self._open_session(member, hello, now)
+        self.admission.welcome(member, self.round, self.levels)
+
+    def _open_session(self, member: Member, hello: Hello, now: float) -> None:
+        seat, knows, ledger = member.seat, hello.knows or (), self.ledger
+        is_new = member.session == 0
+        self.members.open_session(member, hello, now, recovering=self.recovery.under_way)
+        self._vacate(seat)
+        if ledger.misses[seat] < MISSES_ALLOWED:
+            self._awaited.add(seat)
+            self.pace.last_report_at = now
+        if is_new and (ledger.grant[seat] > ledger.floor[seat]).any():
+            self.capacities.start_over(now)
+        if hello.levels is not None:
+            self.steering.resume_at(hello.levels, self.members.columns_of(member))
+        if TRIALS not in knows:
+            self._rounds.unpriced.append(seat)
+        if SHARES in knows and self.site.has_trials:
+            names = [resource.name for resource in self.site.resources]
+            steps = {names.index(name): each for name, each in (hello.steps or {}).items()}
+            self.shares.admit(seat, member.name, hello.agent_id, steps, now)
+            self.steering.mark_stepped(self.shares.stepped)
 
     def _close_round(self, now: float) -> None:
-        ledger, site = self.ledger, self.site
-        ledger.enter(self._reports, self.pace.last_report_at)
+        ledger, reports, by_seat = self.ledger, self._reports, self.members.by_seat
+        ledger.enter(reports, self.pace.last_report_at)
         self._keep_house(now)
-        capacities = self.capacities.available(now)
-        limits = self.capacities.limits(capacities)
-        demand = ledger.wanted(stuck_before=now - site.lease_s / 4).sum(axis=0).tolist()
-        granted = ledger.granted()
-        bits = [total > limit * ROUNDING for total, limit in zip(demand, limits)]
-        self._note_totals(bits, demand, granted, capacities)
+        if self._uses is not None:
+            self._uses.enter(reports, self.pace.opened_at, now)
+        tally = self._rounds.tally(now)
+        self._note_totals(tally)
         if self.round == self.last_round:
             self.finished = True
             return
-
-        closed = [
-            bit or self.recovery.under_way or most > capacity * ROUNDING
-            for bit, most, capacity in zip(bits, ledger.exposure().tolist(), capacities)
-        ]
-        shed = parts_to_keep(ledger, granted, capacities)
-        missed = missed_members(ledger, self.members)
-        self.steering.resize(self.capacities.nominal, self.members.users)
-        if self._reports:
-            self.steering.follow(bits, ledger, limits, recovering=self.recovery.under_way)
-        if self.steering.settled and closed == bits and not (shed or self._awaited):
-            self.pace.note_settled(demand, capacities)
+        self._resize()
+        recovering = self.recovery.under_way
+        decision = self._rounds.decide(tally, reports, self.round, now, recovering=recovering)
+        if self._uses is not None:
+            self.capacities.note_use(self._uses.now(now), now)
+        if self._uses is not None or decision.ruling.shed or self.history.has_standing:
+            warn_of_meters_and_mins(self.history, self.site, self.capacities, ledger, tally, now)
+        calm = self.steering.settled and decision.is_quiet and decision.ruling.closed == tally.bits
+        if calm and not self._awaited:
+            self.pace.note_settled(tally.demand, tally.capacities)
         else:
             self.pace.wake()
-        ledger.allow_raises(closed)
+        self.pace.hurried = decision.deferred
         self._announce()
-        self._signal(bits, now, missed, None if closed == bits else as_text(closed), shed)
+        self.outbox.extend(decision.shares)
+        for seat in decision.seats_owed_their_min:
+            self.admission.welcome(by_seat[seat], self.round + 1, self.levels, take_min=True)
+        signal = self._signal(tally, decision.ruling, now)
+        signal.missed = missed_members(ledger, lambda seat: by_seat[seat].name)
+        signal.trial = decision.trial or None
         self._reports = {}
         self._awaited = set(ledger.live.nonzero()[0].tolist())
 
-    def _close_metered_round(self, now: float) -> None:
-        capacities = self.capacities.nominal
-        measured = [gauge.measured for gauge in self.capacities.gauges.values()]
-        bits = [x > limit for x, limit in zip(measured, self.capacities.limits(capacities))]
-        self._note_totals(bits, measured, measured, capacities)
-        self.steering.follow_meters(bits)
-        self._broadcast(self.steering.terms)  # every time, so that no agent ever has to ask
-        self._signal(bits, now, None, None, None)
-
-    def _signal(
-        self,
-        bits: list[bool],
-        now: float,
-        missed: tuple[str, ...] | str | None,
-        wait: str | None,
-        shed: tuple[float, ...] | None,
-    ) -> None:
-        revision = self.steering.terms.revision or None
-        levels = None if self.recovery.under_way else self.steering.levels
-        self._broadcast(
-            Signal(self.epoch, self.round, as_text(bits), revision, levels, missed, wait, shed)
-        )
-        self.history.add_signal(bits)
+    def _signal(self, tally: Tally, ruling: Ruling, now: float) -> Signal:
+        signal = signal_of(self.epoch, self.round, tally.bits, self.levels, ruling, self._size)
+        signal.revision = self.steering.terms.revision or None
+        self._broadcast(signal)
+        self.history.add_signal(tally.bits)
         self.round += 1
         self.pace.next_round(now, len(self._by_name), len(self._reports))
+        return signal
 
-    def _note_totals(
-        self, bits: list[bool], demand: list[float], granted: list[float], capacities: list[float]
-    ) -> None:
-        figures = (tuple(demand), tuple(granted), tuple(capacities))
+    def _note_totals(self, tally: Tally) -> None:
         counts = (len(self._reports), len(self._by_name))
-        self.history.add_totals(Totals(self.epoch, self.round, as_text(bits), *figures, *counts))
+        shown = self.capacities.shown(tally.capacities)
+        self.history.add_totals(
+            totals_of(self.epoch, self.round, tally, shown, self._size, *counts)
+        )
 
     def _keep_house(self, now: float) -> None:
         if self.members.expire(now):
@@ -264,19 +343,21 @@ class ControlMachine:
         if now > self._swept_at + self.site.lease_s:
             self._swept_at = now
             self.members.forget_the_long_dead(now)
-        for j, gauge in self.capacities.gauges.items():
-            gauge.note_use(float(self.ledger.in_use()[j]))
-            if not gauge.is_fresh(now):
-                topic = gauge.meter.topic
-                self.history.warn(f"no reading on {topic}, so its fallback capacity holds", now)
+
+    def _resize(self) -> None:
+        sizes = self.capacities.sizes()
+        if self._sized_for != (sizes, self.members.changes):
+            self._sized_for = (sizes, self.members.changes)
+            self.steering.resize(sizes, self.ledger.wiring.totals(self.ledger.uses).tolist())
+
+    def _targets_for_mins(self) -> list[float]:
+        return self.capacities.targets(self.capacities.configured())
 
     def _not_counted(self, member: Member, report: Report, now: float) -> BadMessage:
         if report.round >= self.round:
             return BadMessage("stale")
-        misses, timely = (
-            self.ledger.misses,
-            self.pace.on_late_report(self.round - report.round, now),
-        )
+        misses = self.ledger.misses
+        timely = self.pace.on_late_report(self.round - report.round, now)
         if misses[member.seat] >= MISSES_ALLOWED:
             if timely:
                 misses[member.seat] = MISSES_ALLOWED - 2

@@ -18,6 +18,8 @@ class Pace:
     def __init__(self, site: Site, now: float) -> None:
         self.opened_at = self.last_report_at = now
         self.may_rest = True
+        #: The round closes as soon as its reports are in, since a cut is waiting for them.
+        self.hurried = False
         self._site = site
         self.patience_s = site.patience_s
         self._unanswered = 0
@@ -34,6 +36,8 @@ class Pace:
         return self._calm >= _CALM_ROUNDS and self.may_rest and self._rest_s > self._site.round_s
 
     def closes_at(self, *, complete: bool) -> float:
+        if complete and self.hurried:
+            return self.opened_at
         if complete:
             return self.opened_at + (self._rest_s if self.resting else self._site.round_s)
         give_up_at = min(self.last_report_at + self.patience_s, self.opened_at + self._longest_s)
@@ -70,7 +74,7 @@ class Pace:
         self._calm = 0
 
     def note_settled(self, totals: Sequence[float], capacities: Sequence[float]) -> None:
-        # A settled price steps to and fro across the capacity, so look two rounds back.
+        # A search on the bits steps to and fro across the capacity, so look two rounds back.
         steady = len(self._totals) == 2 and all(
             abs(total - before) <= _CALM_DRIFT * capacity
             for total, before, capacity in zip(totals, self._totals[0], capacities)

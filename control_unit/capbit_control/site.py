@@ -1,27 +1,64 @@
-"""A site's settings, checked and converted: every amount is in its resource's unit."""
+"""A site's settings, checked and converted: every amount is in its resource's or limit's unit."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from functools import cached_property
+from typing import Literal
 
 from capbit_common.limits import MAX_AMOUNT
 from capbit_common.messages import Objective, PolicyName
+from capbit_common.readings import Feed
+
+SearchName = Literal["totals", "bits"]
+
+#: Clocks may differ in speed, so the control unit waits this much longer than an agent does.
+CLOCK_MARGIN = 0.25
 
 
 @dataclass(frozen=True)
 class Meter:
-    """An MQTT topic that carries a resource's measured total."""
+    """What measures the load on a resource or a limit."""
 
-    topic: str
-    #: Keys that lead to the number in a JSON payload; empty for a bare number.
-    path: tuple[str, ...] = ()
-    #: Resource units for 1 on the meter, or for a counter, for a growth of 1 a second.
-    scale: float = 1.0
-    counter: bool = False
-    stale_s: float = 30.0
+    feed: Feed
     #: The capacity while the meter is stale.
     fallback: float = 0.0
     #: False for a meter that sees only the load that no agent manages.
     includes_agents: bool = True
+    #: How old a reading may be when it arrives.
+    lag_s: float = 2.0
+    #: A negative reading is export, which adds to the capacity.
+    signed: bool = False
+    #: The figure is the capacity itself, and no load.
+    reads_capacity: bool = False
+
+    @property
+    def topic(self) -> str:
+        return self.feed.topic
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A capacity that only some agents draw on."""
+
+    name: str
+    capacity: float
+    unit: str = ""
+    #: By name or pattern: how much of this limit one unit of an agent's grant takes.
+    agents: Mapping[str, float] = field(default_factory=dict)
+    #: The limits that its agents count on too.
+    within: tuple[str, ...] = ()
+    meter: Meter | None = None
+
+    def own_factor(self, agent: str) -> float:
+        """0 unless it is listed here. A name beats a pattern, and of those the largest counts."""
+        if agent in self.agents:
+            return self.agents[agent]
+        return max((f for glob, f in self._patterns if fnmatchcase(agent, glob)), default=0.0)
+
+    @cached_property
+    def _patterns(self) -> list[tuple[str, float]]:
+        return [(glob, factor) for glob, factor in self.agents.items() if set(glob) & set("*?[")]
 
 
 @dataclass(frozen=True)
@@ -39,6 +76,44 @@ class Resource:
     #: The most that any one agent may demand.
     cap: float | None = None
     meter: Meter | None = None
+    #: Each comes before those that it is within.
+    limits: tuple[Limit, ...] = ()
+    #: It has no capacity of its own, and `capacity` is the most that its limits allow.
+    limits_only: bool = False
+
+    def factors_of(self, agent: str) -> list[float]:
+        """How much of each limit one unit of the agent's grant takes; 0 where it is not on it."""
+        by_name = {limit.name: limit for limit in self.limits}
+        passed_up: dict[str, float] = {}
+        factors = []
+        for limit in self.limits:
+            factor = limit.own_factor(agent) or passed_up.get(limit.name, 0.0)
+            for outer in limit.within if factor else ():
+                there = factor if by_name[outer].unit == limit.unit else 1.0
+                passed_up[outer] = max(passed_up.get(outer, 0.0), there)
+            factors.append(factor)
+        return factors
+
+    def most_under(self, capacities: Mapping[str, float]) -> float:
+        """A bound on the grants that fit in these capacities of its limits."""
+        least = min([1.0, *(f for limit in self.limits for f in limit.agents.values())])
+        outermost = sum(capacities[limit.name] for limit in self.limits if not limit.within)
+        return min(outermost / least, MAX_AMOUNT)
+
+
+@dataclass(frozen=True)
+class Column:
+    """One capacity that the promise covers: a resource's own, or a limit's."""
+
+    #: As operators write it: "current", or "current.garage".
+    name: str
+    #: The place of its resource.
+    resource: int
+    capacity: float
+    unit: str
+    threshold: float
+    meter: Meter | None
+    limit: Limit | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +133,34 @@ class Site:
     meter_only: bool = False
     #: By agent, then by resource. These take the place of the resource's `cap`.
     caps: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    search: SearchName = "totals"
+    #: After this long, on/off devices that were left out get their go; 0 for never.
+    turn_s: float = 900.0
+
+    @cached_property
+    def columns(self) -> tuple[Column, ...]:
+        """Each resource, and then each resource's limits."""
+        numbered = list(enumerate(self.resources))
+        own = [Column(r.name, j, r.capacity, r.unit, r.threshold, r.meter) for j, r in numbered]
+        limits = [
+            Column(f"{r.name}.{at.name}", j, at.capacity, at.unit, r.threshold, at.meter, at)
+            for j, r in numbered
+            for at in r.limits
+        ]
+        return (*own, *limits)
+
+    @property
+    def has_limits(self) -> bool:
+        return len(self.columns) > len(self.resources)
+
+    @property
+    def meters(self) -> list[Meter]:
+        return [column.meter for column in self.columns if column.meter is not None]
+
+    @property
+    def has_trials(self) -> bool:
+        """Whether the price is searched for on the totals, away from the devices."""
+        return self.policy == "price" and self.search == "totals" and not self.meter_only
 
     @property
     def patience_s(self) -> float:
@@ -67,7 +170,12 @@ class Site:
     @property
     def margin_s(self) -> float:
         """How long past a lease the control unit waits, for clocks that run at other speeds."""
-        return self.lease_s / 5
+        return self.lease_s * CLOCK_MARGIN
+
+    def factors_of(self, agent: str) -> tuple[float, ...]:
+        """For each column, how much of it one unit of the agent's grant takes."""
+        on_limits = (factor for r in self.resources for factor in r.factors_of(agent))
+        return (*[1.0] * len(self.resources), *on_limits)
 
 
 def cap_of(

@@ -10,7 +10,7 @@ from capbit_agent.actuators.callback import OnGrant, lowest_grant
 from capbit_agent.actuators.command import run_command
 from capbit_agent.actuators.driver import Driver, Threaded
 from capbit_agent.actuators.figures import round_down
-from capbit_agent.actuators.governor import Rules
+from capbit_agent.actuators.governor import Governor, Rules, Values
 from capbit_agent.actuators.settings import Settings
 from capbit_agent.actuators.topic import TopicDriver
 from capbit_agent.config import AgentConfig
@@ -69,15 +69,28 @@ class Actuators:
         return any(any(actuator.governor.target.values()) for actuator in self._all)
 
     def held(self, needs: Needs, grant: Figures) -> Figures:
+        return self._figures(needs, grant, Governor.held, max)
+
+    def reached(self, needs: Needs, grant: Figures) -> Figures:
+        return self._figures(needs, grant, Governor.reached, min)
+
+    def _figures(
+        self,
+        needs: Needs,
+        grant: Figures,
+        ask: Callable[[Governor, float], Values],
+        pick: Callable[[float, float], float],
+    ) -> Figures:
         self._fit(needs)
-        held: dict[int, float] = {}
+        found: dict[int, float] = {}
         for actuator in self._all:
-            values = actuator.governor.held(now())
+            values = ask(actuator.governor, now())
             for name, (j, scale) in actuator.scales.items():
-                held[j] = max(held.get(j, 0.0), values.get(name, 0.0) / scale)
+                figure = values.get(name, 0.0) / scale
+                found[j] = pick(found.get(j, figure), figure)
         # A change of unit and back must not leave a speck above the grant.
         return tuple(
-            granted if j not in held or math.isclose(held[j], granted) else float(f"{held[j]:.12g}")
+            granted if math.isclose(found.get(j, granted), granted) else float(f"{found[j]:.12g}")
             for j, granted in enumerate(grant)
         )
 

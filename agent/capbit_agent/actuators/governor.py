@@ -47,6 +47,9 @@ class Governor:
         self._confirmed = not target
         self._known = False
         self._settling: list[tuple[float, Values]] = []
+        self._least: Values = {}
+        #: What it was at before each raise that it may still be following, and until when.
+        self._rising: list[tuple[float, Values]] = []
         self._overdue_at = self._repeat_at = math.inf
         self._retry_at = self._raise_at = -math.inf
 
@@ -80,6 +83,14 @@ class Governor:
                 held = _highest(held, values)
         return held
 
+    def reached(self, now: float) -> Values:
+        """The least that the device is set to, and has had the time to rise to."""
+        reached = self._least
+        for until, values in self._rising:
+            if now < until:
+                reached = _lowest(reached, values)
+        return reached
+
     def next_call(self, now: float) -> Values | None:
         """What to apply now, if anything. Its end must be told to one of the `on_…` methods."""
         if self.busy:
@@ -96,6 +107,7 @@ class Governor:
         if _exceeds(values, self._most):
             self._raise_at = now + self.rules.interval_s
         self._asked, self._most = values, _highest(self._most, values)
+        self._least = _lowest(self._least, values)
         self.busy, self._overdue_at = True, now + self.rules.timeout_s
         return values
 
@@ -122,7 +134,10 @@ class Governor:
         if self.rules.settle_s and _exceeds(self._most, values):
             self._settling = [entry for entry in self._settling if now < entry[0]]
             self._settling.append((now + self.rules.settle_s, self._most))
-        self._most = values
+        if self.rules.settle_s and _exceeds(values, self._least):
+            self._rising = [entry for entry in self._rising if now < entry[0]]
+            self._rising.append((now + self.rules.settle_s, self._least))
+        self._least = self._most = values
 
     def _step(self, *, may_raise: bool) -> Values:
         values = {}
@@ -137,6 +152,10 @@ class Governor:
 
 def _exceeds(values: Values, limits: Values) -> bool:
     return any(value > limits.get(name, 0.0) for name, value in values.items())
+
+
+def _lowest(one: Values, other: Values) -> Values:
+    return {name: min(one[name], other[name]) for name in one.keys() & other.keys()}
 
 
 def _highest(one: Values, other: Values) -> Values:

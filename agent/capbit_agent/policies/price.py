@@ -14,7 +14,7 @@ from capbit_common.price import price_at
 
 class Price:
     def __init__(self, needs: Needs, terms: Terms, _rng: Random) -> None:
-        self._demand = needs.low
+        self._demand = list(needs.low)
         self.adapt(needs, terms)
 
     def adapt(self, needs: Needs, terms: Terms) -> None:

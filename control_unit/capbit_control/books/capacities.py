@@ -1,39 +1,82 @@
-"""Each resource's capacity: as configured, as set live, and less what its meter finds."""
+"""Each column's capacity: as configured, as set live, and less what its meter finds."""
 
 import math
 
+from capbit_common.limits import MAX_AMOUNT
+from capbit_common.wire import BadMessage
 from capbit_control.books.meters import Gauge
-from capbit_control.membership.roster import LiveCapacity, Roster
+from capbit_control.books.use import Use
 from capbit_control.site import Site
 
 
 class Capacities:
-    def __init__(self, site: Site, roster: Roster | None) -> None:
-        self._resources = site.resources
-        self._meter_only = site.meter_only
+    def __init__(self, site: Site, set_live: dict[int, float], now: float) -> None:
+        self._site = site
         #: Before any meter is taken into account.
-        self.nominal = [resource.capacity for resource in site.resources]
-        self.gauges = {j: Gauge(r.meter) for j, r in enumerate(site.resources) if r.meter}
-        for j, resource in enumerate(site.resources):
-            if roster is not None and (live := roster.capacities.get(resource.name)):
-                configured = roster.convert(live.configured, resource.name, site)
-                if configured is not None and math.isclose(configured, resource.capacity):
-                    self.nominal[j] = roster.convert(live.capacity, resource.name, site) or 0.0
+        self.nominal = [set_live.get(c, column.capacity) for c, column in enumerate(site.columns)]
+        self.gauges = {c: Gauge(at.meter, now) for c, at in enumerate(site.columns) if at.meter}
+        self._unbounded = [j for j, resource in enumerate(site.resources) if resource.limits_only]
+        #: Room for the most that export has added so far.
+        self._with_export = [0.0] * len(site.columns)
 
-    def available(self, now: float) -> list[float]:
-        capacities = self.nominal.copy()
-        if not self._meter_only:
-            for j, gauge in self.gauges.items():
-                capacities[j] = gauge.left_of(capacities[j], now)
+    def available(self, granted: list[float], now: float) -> list[float]:
+        capacities = self.configured()
+        if self._site.meter_only:
+            return capacities
+        for c, gauge in self.gauges.items():
+            brought = granted[c] / self._site.columns[c].threshold
+            capacities[c] = left = min(gauge.left_of(capacities[c], brought, now), MAX_AMOUNT)
+            if left > max(self.nominal[c], self._with_export[c]):
+                self._with_export[c] = min(2 * left, MAX_AMOUNT)
         return capacities
 
-    def limits(self, capacities: list[float]) -> list[float]:
-        """The totals above which the bits are set."""
-        return [r.threshold * capacity for r, capacity in zip(self._resources, capacities)]
+    def configured(self) -> list[float]:
+        """As `nominal`, but a resource that only has limits is bounded by those alone."""
+        capacities = self.nominal.copy()
+        for j in self._unbounded:
+            capacities[j] = MAX_AMOUNT
+        return capacities
 
-    def changed_live(self) -> dict[str, LiveCapacity]:
-        return {
-            resource.name: LiveCapacity(capacity=capacity, configured=resource.capacity)
-            for resource, capacity in zip(self._resources, self.nominal)
-            if capacity != resource.capacity
-        }
+    def targets(self, capacities: list[float]) -> list[float]:
+        """The totals above which the bits are set."""
+        return [at.threshold * capacity for at, capacity in zip(self._site.columns, capacities)]
+
+    def sizes(self) -> list[float]:
+        """The most that each column may have to share."""
+        return self.shown(list(map(max, self.nominal, self._with_export)))
+
+    def shown(self, capacities: list[float]) -> list[float]:
+        """With a resource that only has limits at the most that those allow."""
+        columns, shown = self._site.columns, capacities.copy()
+        for j in self._unbounded:
+            limits = {
+                at.limit.name: x for at, x in zip(columns, shown) if at.limit and at.resource == j
+            }
+            shown[j] = self._site.resources[j].most_under(limits)
+        return shown
+
+    def read(self, topic: str, payload: bytes, now: float) -> bool:
+        """Returns whether there is a new figure. Raises BadMessage if no meter finds one."""
+        gauges = [(c, gauge) for c, gauge in self.gauges.items() if gauge.meter.topic == topic]
+        news, missing = False, []
+        for c, gauge in gauges:
+            try:
+                news |= gauge.read(payload, self.nominal[c], now)
+            except BadMessage as bad:
+                missing.append(bad)
+        if missing and len(missing) == len(gauges):  # one topic can carry several figures in turn
+            raise missing[0]
+        return news
+
+    def note_use(self, use: Use, now: float) -> None:
+        for c, gauge in self.gauges.items():
+            figures = (use.least[c], use.most[c], use.usage_lag_s[c])
+            gauge.note_use(*figures, use.known_until, self.nominal[c], now)
+
+    def start_over(self, now: float) -> None:
+        for gauge in self.gauges.values():
+            gauge.start_over(now)
+
+    def set_live(self) -> dict[int, float]:
+        pairs = enumerate(zip(self._site.columns, self.nominal))
+        return {c: x for c, (at, x) in pairs if not math.isclose(x, at.capacity, rel_tol=1e-15)}

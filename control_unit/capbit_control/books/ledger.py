@@ -5,17 +5,16 @@ exact while no message is lost.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import chain
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from capbit_common.messages import Report
-
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
+from capbit_common.messages import REACHED, TRIALS, Report
+from capbit_control.books.wiring import Flags, Floats, Places, Wiring
+from capbit_control.site import CLOCK_MARGIN, Site
 
 #: A member that has missed this many rounds in a row is not waited for.
 MISSES_ALLOWED = 3
@@ -29,55 +28,79 @@ def tidy(total: float) -> float:
 
 
 class Ledger:
-    def __init__(self, resources: int, window: int | None) -> None:
-        self._window = window or math.inf
+    def __init__(self, site: Site) -> None:
+        resources = len(site.resources)
+        self.wiring = Wiring(site)
+        self.uses: Flags = np.zeros((0, resources), bool)
         self.floor: Floats = np.zeros((0, resources))  # its `min`, which is always reserved
         self.demand: Floats = np.zeros((0, resources))
         self.grant: Floats = np.zeros((0, resources))
         self.held: Floats = np.zeros((0, resources))  # by its actuators; 0 if not reported
         self.average: Floats = np.zeros((0, resources))
         self.rounds: Floats = np.zeros(0)  # in the average
-        self.grace_s: Floats = np.zeros(0)  # lease, margin and release time
+        self.release_s: Floats = np.zeros(0)  # on our clock
         self.expires_at: Floats = np.zeros(0)
         self.misses: NDArray[np.int64] = np.zeros(0, np.int64)
+        self.tenants: Places = np.zeros(0, np.intp)  # a number for each session
         self.in_session: Flags = np.zeros(0, bool)
         self.counted: Flags = np.zeros(0, bool)  # in the last closed round
-        self.behind: Flags = np.zeros(0, bool)  # not counted since the price last moved
-        #: Seats whose last report said `held`, and since when that has been above the demand.
+        self.knows_trials: Flags = np.zeros(0, bool)
+        self.tells_reached: Flags = np.zeros(0, bool)
+        self._site = site
+        self._sessions = 0
+        #: Seats whose last report said `held`, and when that must have come down by.
         self._holding: dict[int, float] = {}
+        #: What a crashed run may have left on its device, and until when.
+        self._inherited: dict[int, tuple[Floats, float]] = {}
         self._free: list[int] = []
 
     @property
     def live(self) -> Flags:
         return self.in_session & (self.misses < MISSES_ALLOWED)
 
-    def take_seat(self) -> int:
+    def take_seat(self, name: str) -> int:
         if not self._free:
             size = len(self.rounds)
             more = max(size // 4, 4)
-            for name, column in self._columns():
-                setattr(
-                    self,
-                    name,
-                    np.concatenate(
-                        [column, np.zeros_like(column, shape=(more, *column.shape[1:]))]
-                    ),
-                )
+            for key, array in self._arrays():
+                blank = np.zeros_like(array, shape=(more, *array.shape[1:]))
+                setattr(self, key, np.concatenate([array, blank]))
+            self.wiring.make_room(size + more)
             self._free = list(range(size + more - 1, size - 1, -1))
-        return self._free.pop()
+        self.wiring.connect(seat := self._free.pop(), name)
+        return seat
 
     def free_seat(self, seat: int) -> None:
-        for _, column in self._columns():
-            column[seat] = 0
+        for _, array in self._arrays():
+            array[seat] = 0
         self._holding.pop(seat, None)
+        self._inherited.pop(seat, None)
         self._free.append(seat)
 
-    def open(self, seat: int, grant: Floats, held: Floats, grace_s: float, now: float) -> None:
+    def inherit(self, seat: int, until: float) -> None:
+        """Keeps the seat's figures as held, though its next session knows nothing of them."""
+        self._inherited[seat] = (np.maximum(self.grant[seat], self.held[seat]), until)
+
+    def open(
+        self,
+        seat: int,
+        grant: Floats,
+        held: Floats,
+        release_s: float,
+        knows: Collection[str],
+        now: float,
+    ) -> None:
         self.grant[seat], self.held[seat] = grant, held
         self.demand[seat] = np.maximum(grant, self.floor[seat])
-        self.grace_s[seat], self.expires_at[seat] = grace_s, now + grace_s
-        self.in_session[seat] = self.behind[seat] = True
-        self._holding[seat] = now
+        self.release_s[seat] = release_s * (1 + CLOCK_MARGIN)
+        self.expires_at[seat] = now + self._lease_s + self.release_s[seat]
+        self.in_session[seat] = True
+        self.knows_trials[seat] = self._site.has_trials and TRIALS in knows
+        self.tells_reached[seat] = REACHED in knows
+        self._sessions += 1
+        self.tenants[seat] = self._sessions
+        self._holding[seat] = self._due(seat, now)
+        self._keep_inherited(now)
 
     def close(self, seat: int) -> None:
         """The lease is over, so at most `min` is left."""
@@ -85,6 +108,7 @@ class Ledger:
         self.demand[seat], self.held[seat] = self.floor[seat], 0
         self.in_session[seat] = self.counted[seat] = False
         self._holding.pop(seat, None)
+        self._inherited.pop(seat, None)
 
     def expired(self, now: float) -> list[int]:
         seats: list[int] = (self.in_session & (self.expires_at <= now)).nonzero()[0].tolist()
@@ -97,68 +121,114 @@ class Ledger:
         counted[seats] = True
         self.misses += 1
         if reports:
-            figures = chain.from_iterable([report.demand for report in reports.values()])
-            self.demand[seats] = np.fromiter(figures, float).reshape(len(seats), -1)
-            self.misses[seats] = self.behind[seats] = 0
-            self.expires_at[seats] = last_at + self.grace_s[seats]
+            self.demand[seats] = _rows([report.demand for report in reports.values()])
+            self.misses[seats] = 0
+            self.expires_at[seats] = last_at + self._lease_s + self.release_s[seats]
             self.rounds += counted
-            weight = counted / np.minimum(np.maximum(self.rounds, 1), self._window)
+            weight = counted / np.minimum(np.maximum(self.rounds, 1), self._site.window or math.inf)
             self.average += (self.demand - self.average) * weight[:, None]
+            self._enter_grants(reports)
             for seat, report in reports.items():
-                if report.grant is not None:
-                    self.grant[seat] = report.grant
                 if report.held is not None or seat in self._holding:
                     self._enter_holding(seat, report, last_at)
-            np.minimum(self.grant, self.demand, out=self.grant, where=counted[:, None])
+            self._keep_inherited(last_at)
         if len(reports) < np.count_nonzero(self.in_session):
             # A demand never granted must not hold the others down once its owner is silent.
             silent = self.in_session & (self.misses == MISSES_ALLOWED)
             self.demand[silent] = np.maximum(self.grant, self.held)[silent]
 
-    def _enter_holding(self, seat: int, report: Report, now: float) -> None:
-        if report.held is None:
-            self.held[seat] = 0
-            del self._holding[seat]
-        else:
-            self.held[seat] = report.held
-            above = any(held > asked for held, asked in zip(report.held, report.demand))
-            self._holding[seat] = self._holding.get(seat, now) if above else now
+    def stuck(self, now: float) -> list[int]:
+        """The seats whose actuators should have let go by now, and have not."""
+        return [seat for seat, due in self._holding.items() if due < now]
 
-    def wanted(self, stuck_before: float) -> Floats:
+    def wanted(self, now: float) -> Floats:
         """Each member's part of the total demand. What an actuator will not release is too."""
         wanted = np.maximum(self.demand, self.floor)
-        if stuck := [seat for seat, since in self._holding.items() if since < stuck_before]:
+        if stuck := self.stuck(now):
             wanted[stuck] = np.maximum(wanted[stuck], self.held[stuck])
         return wanted
 
     def granted(self) -> list[float]:
-        return [tidy(total) for total in self.grant.sum(axis=0).tolist()]
+        """For each column, as is `reserved`."""
+        return [tidy(total) for total in self.wiring.totals(self.grant).tolist()]
 
-    def exposure(self) -> Floats:
-        """The most that can be in use if every counted member now raises its grant."""
-        most = np.where(self.counted[:, None], self.demand, self.grant)
-        total: Floats = np.maximum(np.maximum(most, self.held), self.floor).sum(axis=0)
-        return total
+    def reserved(self) -> list[float]:
+        totals: list[float] = self.wiring.totals(self.floor).tolist()
+        return totals
 
-    def in_use(self) -> Floats:
-        """The best guess at what agents' devices let through."""
-        use = self.grant.copy()
+    def taken(self) -> Floats:
+        """What cannot be handed to anyone else now."""
+        return np.maximum(np.maximum(self.grant, self.held), self.floor)
+
+    def settings(self) -> Floats:
+        """The least that each device is set to, though it may not have got there yet."""
+        settings = self.grant.copy()
         seats = list(self._holding)
-        use[seats] = self.held[seats]
-        total: Floats = use.sum(axis=0)
-        return total
+        settings[seats] = np.minimum(self.held[seats], settings[seats])
+        return settings
 
     def immovable(self) -> Floats:
         """The part of the grants that no signal can lower: `min`s, and all of a silent member's."""
-        fixed = np.where(self.live[:, None], np.minimum(self.grant, self.floor), self.grant)
-        total: Floats = fixed.sum(axis=0)
-        return total
+        return np.where(self.live[:, None], np.minimum(self.grant, self.floor), self.grant)
 
-    def allow_raises(self, closed: Sequence[bool]) -> None:
-        raised = self.counted[:, None] & ~np.array(closed)
-        np.copyto(self.grant, self.demand, where=raised)
+    def allow_raises(self, closed: Sequence[bool], part: Sequence[float] | None) -> None:
+        if all(closed) and part is None:
+            return
+        is_open = self.wiring.lowest_by_seat(1.0 - np.array(closed)) == 1
+        np.maximum(self.grant, self.demand, out=self.grant, where=self.counted[:, None] & is_open)
+        if part is not None:
+            raises = np.maximum(self.demand - self.grant, 0)
+            raises[~(self.counted & self.knows_trials)] = 0
+            self.grant += raises * self.wiring.lowest_by_seat(np.array(part))
 
-    def _columns(self) -> list[tuple[str, NDArray[Any]]]:
-        return [
-            (name, value) for name, value in vars(self).items() if isinstance(value, np.ndarray)
-        ]
+    @property
+    def _lease_s(self) -> float:
+        return self._site.lease_s + self._site.margin_s
+
+    def _enter_grants(self, reports: dict[int, Report]) -> None:
+        """Unless a report says otherwise, its sender has lowered its grant to its demand."""
+        told = {seat: report.grant for seat, report in reports.items() if report.grant is not None}
+        if told:
+            seats = list(told)
+            believable = np.maximum(self.taken()[seats], self.demand[seats])
+        np.minimum(self.grant, self.demand, out=self.grant, where=self.counted[:, None])
+        if told:
+            self.grant[seats] = np.minimum(_rows(list(told.values())), believable)
+
+    def _enter_holding(self, seat: int, report: Report, now: float) -> None:
+        if report.held is None:
+            self.held[seat] = 0
+            del self._holding[seat]
+            return
+        above = any(held > grant for held, grant in zip(report.held, self.grant[seat].tolist()))
+        # One lowering after another keeps `held` above the grant, though the device obeys each.
+        obeys = any(held < before for held, before in zip(report.held, self.held[seat].tolist()))
+        self.held[seat] = report.held
+        if above and report.fault == "actuator":
+            self._holding[seat] = min(self._holding.get(seat, math.inf), now + self._patience_s)
+        elif obeys or not above or seat not in self._holding:
+            self._holding[seat] = self._due(seat, now) if above else math.inf
+        elif self._holding[seat] == math.inf:
+            self._holding[seat] = self._due(seat, now)
+
+    def _due(self, seat: int, now: float) -> float:
+        return now + max(float(self.release_s[seat]), self._patience_s)
+
+    @property
+    def _patience_s(self) -> float:
+        return self._site.lease_s / 4
+
+    def _keep_inherited(self, now: float) -> None:
+        for seat, (figures, until) in list(self._inherited.items()):
+            if now < until:
+                self.held[seat] = np.maximum(self.held[seat], figures)
+                self._holding[seat] = math.inf
+            else:
+                del self._inherited[seat]
+
+    def _arrays(self) -> list[tuple[str, NDArray[Any]]]:
+        return [(key, value) for key, value in vars(self).items() if isinstance(value, np.ndarray)]
+
+
+def _rows(figures: list[tuple[float, ...]]) -> Floats:
+    return np.fromiter(chain.from_iterable(figures), float).reshape(len(figures), -1)

@@ -1,78 +1,173 @@
-"""Readings from meters on MQTT, and the capacity that they leave to share."""
+"""What a meter says of the load that no agent manages.
 
-import json
+A reading does not state that load. It is up to `lag` old, and devices take their time to follow,
+so their part of it lies between a least and a most. The other load then lies between the reading
+less the most and the reading less the least. The estimate stays where it is while it is inside
+that range. It rises at once, and falls only when the fall is certain. So it is never below the
+truth while the other load is steady or falling, and capbit's own changes do not move it.
+"""
+
 import math
-import re
-from typing import Any
+from collections import deque
+from dataclasses import dataclass
 
-from capbit_common.limits import MAX_AMOUNT, MAX_MESSAGE_BYTES
-from capbit_common.wire import BadMessage
+from capbit_common.readings import Reader
 from capbit_control.site import Meter
 
+#: A change by less than this part of the capacity may be the meter's noise.
+_NOISE = 0.05
+#: Such a fall counts once it has lasted this long.
+_NOISE_S = 5.0
+#: For a reading's and a report's way through the broker.
+_SLACK_S = 0.25
+_MOST_KEPT = 4096
 
-def parse_reading(payload: bytes, path: tuple[str, ...]) -> float:
-    """A bare number, or the one at `path` in JSON or among an Influx line's fields."""
-    if len(payload) > MAX_MESSAGE_BYTES:
-        raise BadMessage("oversized")
-    try:
-        text = payload.decode().strip()
-        value: Any = text
-        if path and text.startswith(("{", "[")):
-            value = json.loads(text)
-            for key in path:
-                value = value[int(key)] if isinstance(value, list) else value[key]
-        elif path:
-            value = re.findall(rf"[ ,]{re.escape('.'.join(path))}=([-+.\deE]+)", text)[0]
-        if isinstance(value, bool) or not isinstance(value, int | float | str):
-            raise TypeError
-        number = float(value)
-    except (ValueError, LookupError, TypeError, RecursionError, OverflowError):
-        raise BadMessage("no meter reading") from None
-    if not abs(number) <= MAX_AMOUNT:  # NaN too
-        raise BadMessage("no meter reading")
-    return number
+
+@dataclass(slots=True)
+class _Edge:
+    """The most that the other load can have been, by one reading."""
+
+    load: float
+    #: The time that the reading may be about.
+    since: float
+    until: float
+    most_other: float = math.inf
+    replaced_at: float = math.inf
 
 
 class Gauge:
-    """One meter's latest word."""
-
-    def __init__(self, meter: Meter) -> None:
+    def __init__(self, meter: Meter, now: float) -> None:
         self.meter = meter
+        self.reader = Reader(meter.feed, now)
         self.measured = 0.0
-        self.unmanaged = 0.0
-        self.read_at = -math.inf
-        self._count: tuple[float, float] | None = None
-        self._use_sum, self._use_rounds = 0.0, 0
+        self._began_at = now
+        #: None until a reading has come.
+        self._other: float | None = None
+        #: The least and the most that agents took, each from its time on.
+        self._uses: deque[tuple[float, float, float]] = deque([(-math.inf, 0, 0)], _MOST_KEPT)
+        self._unchecked: deque[_Edge] = deque(maxlen=_MOST_KEPT)
+        self._checked: deque[_Edge] = deque(maxlen=_MOST_KEPT)
+        self._last_use = 0.0
+        self._started_over_at: float | None = None
 
-    def is_fresh(self, now: float) -> bool:
-        return now - self.read_at <= self.meter.stale_s
+    @property
+    def may_fall(self) -> bool:
+        """The last reading would leave more capacity, once a round has confirmed it."""
+        return bool(self._unchecked) and self._unchecked[-1].most_other < (self._other or 0) - 1e-9
 
-    def note_use(self, in_use: float) -> None:
-        """A counter gives the mean since its last reading, so agents' use is averaged too."""
-        self._use_sum += in_use
-        self._use_rounds += 1
+    def has_spoken(self, now: float) -> bool:
+        """A reading has come, or is overdue."""
+        return self._other is not None or now > self._began_at + self.meter.feed.stale_s
 
-    def read(self, payload: bytes, in_use: float, now: float) -> bool:
-        """Returns whether there is a new figure; a counter's first reading gives none."""
-        value = parse_reading(payload, self.meter.path)
-        if self.meter.counter:
-            if self._count is not None and now - self._count[1] < 0.01:
-                return False  # a burst of queued readings says nothing about a rate
-            before, self._count = self._count, (value, now)
-            in_use = self._use_sum / self._use_rounds if self._use_rounds else in_use
-            self._use_sum, self._use_rounds = 0.0, 0
-            if before is None or value < before[0]:  # the counter was reset
-                return False
-            if now - before[1] > self.meter.stale_s:
-                return False  # the mean over an outage says little about the load now
-            value = (value - before[0]) / (now - before[1])
-        # A meter runs backwards when a house exports. That is no reason to overload its fuse.
-        self.measured = min(max(value * self.meter.scale, 0.0), MAX_AMOUNT)
-        self.unmanaged = max(self.measured - in_use * self.meter.includes_agents, 0.0)
-        self.read_at = now
+    def start_over(self, now: float) -> None:
+        """Agents have brought grants from an earlier run, which readings took for other load."""
+        self._started_over_at, self._other = now, None
+        self._uses.clear()
+
+    def read(self, payload: bytes, capacity: float, now: float) -> bool:
+        """Returns whether there is a new figure. Raises BadMessage."""
+        if (reading := self.reader.read(payload, now)) is None:
+            return False
+        # A meter runs backwards when a house exports. Unless asked to, add nothing for that.
+        self.measured = reading.value if self.meter.signed else max(reading.value, 0.0)
+        since = now - reading.span_s - self.meter.lag_s - _SLACK_S
+        edge = _Edge(self.measured, since, now)
+        least, most = self._use_since(since)
+        edge.most_other = edge.load - least
+        if self._other is None or self._started_over_at is not None:
+            self._other = edge.most_other
+            self._unchecked.clear()
+            self._checked.clear()
+            if self._started_over_at is not None and since > self._started_over_at:
+                self._started_over_at = None
+        elif edge.load - most > self._other + self._noise(capacity):
+            # Devices that were on their way up may be there still, so do not count on the most.
+            self._other = edge.load - min(max(self._last_use, least), most)
+        else:
+            self._other = max(self._other, edge.load - most)
+        self._last_use = edge.load - self._other
+        self._unchecked.append(edge)
+        if not self.meter.includes_agents:
+            self._let_fall(capacity, now, 0.0, now)
         return True
 
-    def left_of(self, capacity: float, now: float) -> float:
-        left = max(capacity - self.unmanaged, 0.0)
+    def note_use(
+        self,
+        least: float,
+        most: float,
+        usage_lag_s: float,
+        known_until: float,
+        capacity: float,
+        now: float,
+    ) -> None:
+        """Called after each round, with what `Use` says of this meter's column."""
+        if not self.meter.includes_agents:
+            least = most = usage_lag_s = 0.0
+        uses = self._uses
+        if not uses or uses[-1][1:] != (least, most):
+            uses.append((now, least, most))
+        self._let_fall(capacity, known_until, usage_lag_s, now)
+        oldest_s = self.meter.lag_s + _SLACK_S + self.meter.feed.counter * self.meter.feed.stale_s
+        while len(uses) > 1 and uses[1][0] < min(now, known_until) - oldest_s:
+            uses.popleft()
+
+    def left_of(self, capacity: float, brought: float, now: float) -> float:
+        """`brought` is the capacity that today's grants amount to."""
+        meter = self.meter
+        if meter.reads_capacity:
+            left = min(self.measured if self.reader.read_at > -math.inf else math.inf, capacity)
+        else:
+            other = self._other or 0.0
+            left = max(capacity - (other if meter.signed else max(other, 0.0)), 0.0)
+        fresh = self.reader.is_fresh(now) and self._other is not None
+        if self._is_taking_over(now) and not (fresh and meter.reads_capacity):
+            # They were right a moment ago, so they stand until a reading says otherwise.
+            brought = brought if meter.signed else min(brought, capacity)
+            overloaded = fresh and (self.measured > capacity or not meter.includes_agents)
+            return min(left, brought) if overloaded else max(min(left, meter.fallback), brought)
         # Silence is no sign that a load last seen has gone.
-        return left if self.is_fresh(now) else min(left, self.meter.fallback)
+        return left if fresh else min(left, meter.fallback)
+
+    def _is_taking_over(self, now: float) -> bool:
+        began = self._started_over_at
+        return began is not None and now < began + self.meter.feed.stale_s
+
+    def _let_fall(
+        self, capacity: float, known_until: float, usage_lag_s: float, now: float
+    ) -> None:
+        if self._other is None:
+            return
+        # An agent that lowers its device says so only in its next report.
+        for edge in self._unchecked:
+            edge.most_other = edge.load - self._use_since(edge.since)[0]
+        checked = self._checked
+        while self._unchecked and self._unchecked[0].until <= known_until:
+            edge = self._unchecked.popleft()
+            while checked and checked[-1].most_other <= edge.most_other:
+                checked.pop()
+            if checked:
+                checked[-1].replaced_at = min(checked[-1].replaced_at, now)
+            checked.append(edge)
+        if not checked:
+            return
+        latest = max(edge.most_other for edge in (checked[-1], *self._unchecked))
+        # A device that stops by itself looks like a fall in other load, until its usage says so.
+        doubt_s = usage_lag_s and usage_lag_s + self.meter.lag_s + _SLACK_S
+        if latest >= self._other - self._noise(capacity):
+            doubt_s = max(doubt_s, _NOISE_S)
+        while checked[0].replaced_at + doubt_s <= now:
+            checked.popleft()
+        if (most_other := max(latest, checked[0].most_other)) < self._other:
+            self._last_use += self._other - most_other
+            self._other = most_other
+
+    def _use_since(self, since: float) -> tuple[float, float]:
+        least, most = math.inf, 0.0
+        for at, low, high in reversed(self._uses):
+            least, most = min(least, low), max(most, high)
+            if at <= since:
+                break
+        return min(least, most), most
+
+    def _noise(self, capacity: float) -> float:
+        return _NOISE * max(capacity, abs(self._other or 0.0))

@@ -5,7 +5,8 @@ import numpy as np
 from capbit_common.messages import Claim, Hello, Notice, Reply, Report, Signal, Welcome
 from capbit_common.wire import BadMessage
 from capbit_control.history import History
-from capbit_control.membership.members import Member, Members, Refusal
+from capbit_control.membership.fit import Refusal
+from capbit_control.membership.members import Member, Members
 from capbit_control.site import Site
 
 Outbox = list[tuple[str | None, Signal | Reply | Claim]]
@@ -23,13 +24,13 @@ class Admission:
         self._waiting: dict[str, Hello] = {}
 
     def on_hello(
-        self, name: str, hello: Hello, limits: list[float], round_now: int, now: float
+        self, name: str, hello: Hello, targets: list[float], round_now: int, now: float
     ) -> Member | None:
         """The member, if it may be welcomed now; otherwise it is refused or waits for the disk."""
         if self._site.meter_only:
             raise BadMessage("stale")
         try:
-            member = self._members.consider(name, hello, limits, round_now, now)
+            member = self._members.consider(name, hello, targets, round_now, now)
         except Refusal as refusal:
             self._outbox.append((name, Notice(hello.agent_id, refusal.reason, refusal.text)))
             if refusal.reason != "name held":
@@ -62,20 +63,41 @@ class Admission:
             self._outbox.append((name, Notice(hello.agent_id, "no storage", text)))
         self._waiting.clear()
 
-    def welcome(self, member: Member | None, round_now: int) -> None:
-        if member is not None and member.agent_id is not None:
-            session = (self._epoch, member.agent_id, member.session, round_now)
-            self._outbox.append((member.name, Welcome(*session, member.seat, member.cap)))
+    def welcome(
+        self,
+        member: Member | None,
+        round_now: int,
+        levels: tuple[int, ...] | None = None,
+        *,
+        take_min: bool = False,
+    ) -> None:
+        if member is None or member.agent_id is None:
+            return
+        session = (self._epoch, member.agent_id, member.session, round_now)
+        welcome = Welcome(*session, member.seat, member.cap, take_min=take_min or None)
+        columns, first = self._members.columns_of(member), len(self._site.resources)
+        if self._site.has_limits:
+            welcome.limits = tuple(tuple(c - first for c in theirs[1:]) for theirs in columns)
+        if levels is not None and self._site.has_trials:
+            welcome.levels = tuple(min(levels[c] for c in theirs) for theirs in columns)
+        self._outbox.append((member.name, welcome))
 
-    def vet(self, member: Member, report: Report, round_now: int, now: float) -> None:
+    def vet(
+        self,
+        member: Member,
+        report: Report,
+        round_now: int,
+        levels: tuple[int, ...] | None,
+        now: float,
+    ) -> None:
         """Checks the rarer parts of a report. One above its cap is not counted at all."""
-        parts = (report.grant, report.held)
+        parts = (report.grant, report.held, report.wish, report.top, report.reached, report.usage)
         if any(part is not None and len(part) != len(report.demand) for part in parts):
             raise BadMessage("malformed")
         if member.cap is None:
             return
         if any(asked > cap * (1 + 1e-9) for asked, cap in zip(report.demand, member.cap)):
-            self.welcome(member, round_now)
+            self.welcome(member, round_now, levels)
             if self._members.ledger.misses[member.seat] > 0:
                 self._tell(member, "over cap", "not counted: it demands more than its cap", now)
             raise BadMessage("over cap")

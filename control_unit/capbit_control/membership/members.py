@@ -7,27 +7,22 @@ welcomed before the roster on disk holds them, or a restart could overlook their
 import math
 from collections import deque
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from capbit_common.limits import MAX_AGENTS
-from capbit_common.messages import Bye, Fault, Hello
-from capbit_common.units import format_amount
+from capbit_common.messages import LIMITS, Bye, Fault, Hello
 from capbit_common.wire import BadMessage, Figures
-from capbit_control.books.ledger import ROUNDING, Floats, Ledger
+from capbit_control.books.ledger import Ledger
+from capbit_control.books.wiring import Floats
+from capbit_control.membership.fit import Refusal, check_fit, limits_of
 from capbit_control.membership.roster import Entry, Roster
-from capbit_control.site import Site, cap_of
+from capbit_control.site import CLOCK_MARGIN, Site, cap_of
 
 #: For how many leases a dead agent without a `min` stays on show before it is forgotten.
 _LEASES_ON_SHOW = 30
-
-
-class Refusal(Exception):
-    def __init__(self, reason: str, text: str) -> None:
-        super().__init__(text)
-        self.reason = reason
-        self.text = text
+_MOST_RIVALS = 8
 
 
 @dataclass(slots=True)
@@ -41,14 +36,15 @@ class Member:
     cap: Figures | None = None
     fault: Fault | None = None
     stored: bool = False
-    left: bool = False
+    #: What it says is wrong with its inputs.
+    problems: tuple[str, ...] = ()
+    #: The most that it was known to have, which its device may be stuck at.
+    most_held: Floats | float = 0.0
     ended_at: float = 0.0
     told_at: float = -math.inf
     counted_in: int = -1
-    #: Another agent that wants this name, and the round in which it first asked.
-    rival: tuple[int, int] | None = None
-    #: The last rival that was seen to run at the same time, and so is another device.
-    double: int | None = None
+    #: Other agents that want this name, each with the round in which it first asked.
+    rivals: dict[int, int] = field(default_factory=dict)
 
 
 class Members:
@@ -58,8 +54,10 @@ class Members:
         #: Names on the stored roster that have not reported since the start.
         self.unheard: set[str] = set()
         self.live_caps: dict[str, dict[str, float | None]] = {}
-        #: How many members use each resource.
-        self.users = [0] * len(site.resources)
+        #: Names on the stored roster for whose `min` the site's limits no longer have a place.
+        self.unplaced: list[str] = []
+        #: Rises whenever someone is put on the roster or taken off it.
+        self.changes = 0
         self.unsaved = False
         self._site = site
         self._names = [resource.name for resource in site.resources]
@@ -67,7 +65,7 @@ class Members:
         self._record = record
         self._gone: deque[int] = deque(maxlen=256)
 
-    def restore(self, roster: Roster, now: float) -> None:
+    def restore(self, roster: Roster, targets: list[float], now: float) -> None:
         def converted(figures: Mapping[str, float]) -> dict[str, float]:
             pairs = ((name, roster.convert(x, name, self._site)) for name, x in figures.items())
             return {name: figure for name, figure in pairs if figure is not None}
@@ -75,21 +73,32 @@ class Members:
         for name, caps in roster.caps.items():
             amounts = converted({key: cap for key, cap in caps.items() if cap is not None})
             self.live_caps[name] = {key: amounts.get(key) for key in caps if key in self._names}
-        for name, entry in roster.members.items():
-            member = self._enrol(name, entry.model_copy(update={"min": converted(entry.min)}), now)
+        wired = {name: limits_of(self._site, name) for name in roster.members}
+        moved = {name for name, entry in roster.members.items() if entry.limits != wired[name]}
+        for name, stored in sorted(roster.members.items(), key=lambda pair: pair[0] in moved):
+            entry = stored.model_copy(update={"min": converted(stored.min), "limits": wired[name]})
+            try:
+                if name in moved:
+                    self._check_fit(name, entry.min, targets)
+            except Refusal:
+                self.unplaced.append(name)
+                continue
+            member = self._enrol(name, entry, now)
             # A longer lease must be on disk before anyone holds it.
             member.stored = roster.wait_s >= self._site.lease_s + self._site.margin_s
             self.ledger.grant[member.seat] = self.ledger.floor[member.seat]
             self.unheard.add(name)
-        self.unsaved = False
+            member.most_held = math.inf
+        self.unsaved = bool(moved)
 
     def consider(
-        self, name: str, hello: Hello, limits: list[float], round_now: int, now: float
+        self, name: str, hello: Hello, targets: list[float], round_now: int, now: float
     ) -> Member:
         """Puts the agent on the roster. Raises Refusal, or BadMessage for a bad hello."""
         size = len(self._names)
         parts = (hello.grant, hello.held)
-        if hello.min.keys() - self._names or any(p is not None and len(p) != size for p in parts):
+        unknown = {*hello.min, *(hello.steps or ())}.difference(self._names)
+        if unknown or any(part is not None and len(part) != size for part in parts):
             raise BadMessage("malformed")
         member = self.by_name.get(name)
         known = member is not None and member.entry.agent_id == hello.agent_id
@@ -97,30 +106,49 @@ class Members:
             return member
         if self.has_left(hello.agent_id) or (member and known and hello.session <= member.session):
             raise BadMessage("stale")
+        if self._site.has_limits and LIMITS not in (hello.knows or ()):
+            # "no room" is the refusal after which every agent switches its device off.
+            raise Refusal(
+                "no room",
+                "not admitted: this site has limits, which this agent is too old to keep to; "
+                "upgrade capbit on its device",
+            )
         if member is not None and not known:
-            self._check_name_is_free(member, hello.agent_id, round_now)
-        entry = Entry(agent_id=hello.agent_id, min=hello.min, release_s=hello.release_s)
+            self._check_name_is_free(member, hello, round_now)
+        entry = Entry(
+            agent_id=hello.agent_id,
+            min=hello.min,
+            release_s=hello.release_s,
+            limits=member.entry.limits if member else limits_of(self._site, name),
+            doubles=tuple(d for d in member.entry.doubles if d != hello.agent_id) if member else (),
+        )
         if member is not None and entry == member.entry:
             return member
         if member is None and len(self.by_name) >= MAX_AGENTS:
             raise Refusal("full", f"not admitted: the site already has {MAX_AGENTS} agents")
-        self._check_mins_fit(name, hello.min, limits)
+        self._check_fit(name, hello.min, targets)
+        if member is not None and member.entry.agent_id in (hello.follows or ()):
+            self._gone.append(member.entry.agent_id)
+            self._record(f"{name} was restarted")
+            if member.agent_id is not None:
+                self.ledger.inherit(member.seat, now + (hello.inherits_s or 0) * (1 + CLOCK_MARGIN))
         return self._enrol(name, entry, now)
 
-    def open_session(self, member: Member, hello: Hello, now: float) -> None:
+    def open_session(self, member: Member, hello: Hello, now: float, *, recovering: bool) -> None:
         ledger, seat = self.ledger, member.seat
-        # Trust what it says that it holds, up to its cap or what it was known to hold.
-        believable = np.maximum(ledger.grant[seat], member.cap or math.inf)
-        grant, held = (
-            np.minimum(part or 0.0, believable) for part in (hello.grant, hello.held or hello.grant)
-        )
+        grant, held = np.array(hello.grant or 0.0), np.array(hello.held or hello.grant or 0.0)
         if member.session == 0:  # a slow agent, by contrast, must show that it can keep up
             ledger.misses[seat] = 0
+        # A cap binds what it may ask for. What it has from before the cap is a fact all the same.
+        if member.cap is not None and not (recovering and member.session == 0):
+            known = np.maximum(ledger.grant[seat], ledger.held[seat])
+            believable = np.maximum(np.maximum(known, member.most_held), member.cap)
+            grant, held = np.minimum(grant, believable), np.minimum(held, believable)
+        member.most_held = np.maximum(grant, held)
         if member.agent_id is None:
             self._record(f"{member.name} {'is back' if member.session else 'joined'}")
-        member.agent_id, member.session, member.left = hello.agent_id, hello.session, False
-        grace_s = self._site.lease_s + self._site.margin_s + hello.release_s
-        ledger.open(seat, grant, held, grace_s, now)
+        member.agent_id, member.session = hello.agent_id, hello.session
+        ledger.open(seat, grant, held, hello.release_s, hello.knows or (), now)
 
     def on_bye(self, name: str, bye: Bye, now: float) -> Member:
         member = self.by_name.get(name)
@@ -130,7 +158,7 @@ class Members:
         self._record(f"{name} left")
         self._end_session(member, now)
         self.unheard.discard(name)
-        member.left = True
+        self._amend(member, left=True, doubles=())
         if not (bye.keeps_min and any(member.entry.min.values())):
             self.forget(member)
         return member
@@ -153,7 +181,7 @@ class Members:
                 self.forget(member)
 
     def forget(self, member: Member) -> None:
-        self._count_users(member.entry, -1)
+        self.changes += 1
         del self.by_name[member.name], self.by_seat[member.seat]
         self.ledger.free_seat(member.seat)
         self.unsaved = True
@@ -161,41 +189,58 @@ class Members:
     def cap_of(self, name: str) -> Figures | None:
         return cap_of(self._site, name, self.live_caps.get(name))
 
+    def columns_of(self, member: Member) -> list[list[int]]:
+        """For each resource, its own column and then the limits that the member is on."""
+        wiring = self.ledger.wiring
+        if wiring.flat:
+            return [[j] for j in range(wiring.resources)]
+        return [[c for c, _ in wiring.columns_of(member.seat, j)] for j in range(wiring.resources)]
+
     def _enrol(self, name: str, entry: Entry, now: float) -> Member:
         member = self.by_name.get(name)
         if member is None:
-            member = Member(name, self.ledger.take_seat(), entry, cap=self.cap_of(name))
+            member = Member(name, self.ledger.take_seat(name), entry, cap=self.cap_of(name))
             self.by_name[name] = self.by_seat[member.seat] = member
-        else:
-            self._count_users(member.entry, -1)
-            if entry.agent_id != member.entry.agent_id:
-                member.session, member.rival, member.fault = 0, None, None
+        elif entry.agent_id != member.entry.agent_id:
+            member.session, member.fault, member.problems = 0, None, ()
+            member.agent_id = None
+            member.rivals.clear()
         member.entry, member.stored, member.ended_at, self.unsaved = entry, False, now, True
-        self._count_users(entry, +1)
+        self.changes += 1
+        self.ledger.uses[member.seat] = [name in entry.min for name in self._names]
         self.ledger.floor[member.seat] = self.ledger.demand[member.seat] = self._figures(entry.min)
         return member
 
-    def _end_session(self, member: Member, now: float) -> None:
-        member.agent_id, member.ended_at = None, now
-        self.ledger.close(member.seat)
+    def _amend(self, member: Member, **changes: object) -> None:
+        member.entry, self.unsaved = member.entry.model_copy(update=changes), True
 
-    def _count_users(self, entry: Entry, change: int) -> None:
-        self.users = [n + change * (name in entry.min) for n, name in zip(self.users, self._names)]
+    def _end_session(self, member: Member, now: float) -> None:
+        ledger, seat = self.ledger, member.seat
+        if member.agent_id is not None:
+            member.most_held = np.maximum(ledger.grant[seat], ledger.held[seat])
+        member.agent_id, member.ended_at, member.problems = None, now, ()
+        ledger.close(seat)
 
     def _figures(self, by_name: Mapping[str, float]) -> Floats:
         return np.array([by_name.get(name, 0.0) for name in self._names])
 
-    def _check_name_is_free(self, member: Member, agent_id: int, round_now: int) -> None:
+    def _check_name_is_free(self, member: Member, hello: Hello, round_now: int) -> None:
+        rival, earlier_runs = hello.agent_id, hello.follows or ()
+        if member.entry.left or member.entry.agent_id in earlier_runs:
+            return
+        if len(member.rivals) >= _MOST_RIVALS and rival not in member.rivals:
+            del member.rivals[next(iter(member.rivals))]
+        # Only an answer to a later signal shows that it lives; any other message may be old.
+        overlapped = member.counted_in > member.rivals.setdefault(rival, round_now)
+        doubles = member.entry.doubles
+        if rival not in doubles and (overlapped or set(earlier_runs) & set(doubles)):
+            self._amend(member, doubles=(*doubles, rival)[-_MOST_RIVALS:])
+        is_double = rival in member.entry.doubles
         # A silent member may still be using its `min`, and that is reserved only once.
-        shares_min = member.double == agent_id and any(member.entry.min.values())
+        shares_min = is_double and any(member.entry.min.values())
         if member.agent_id is None and member.name not in self.unheard and not shares_min:
             return
-        if member.rival is None or member.rival[0] != agent_id:
-            member.rival = (agent_id, round_now)
-        # Only an answer to a later signal shows that it lives; any other message may be old.
-        if member.counted_in > member.rival[1]:
-            member.double = agent_id
-        if member.double == agent_id:
+        if is_double:
             raise Refusal(
                 "duplicate",
                 f"not admitted: the name '{member.name}' is in use by another running agent; "
@@ -207,22 +252,7 @@ class Members:
             "one's last run; waiting for that lease to end",
         )
 
-    def _check_mins_fit(self, name: str, mins: Mapping[str, float], limits: list[float]) -> None:
-        member, cap = self.by_name.get(name), self.cap_of(name)
-        for j, resource in enumerate(self._site.resources):
-            low = mins.get(resource.name, 0.0)
-            reserved = member.entry.min.get(resource.name, 0.0) if member else 0.0
-            if low <= reserved:
-                continue
-            mine = f"not admitted: its min of {format_amount(low, resource.unit)} {resource.name}"
-            if cap is not None and low > cap[j]:
-                most = format_amount(cap[j], resource.unit)
-                raise Refusal("no room", f"{mine} is above its cap of {most}; change one of them")
-            others = float(self.ledger.floor[:, j].sum()) - reserved
-            if others + low > limits[j] * ROUNDING:
-                taken, limit = (format_amount(x, resource.unit) for x in (others, limits[j]))
-                raise Refusal(
-                    "no room",
-                    f"{mine} does not fit, as other agents' mins take {taken} of {limit}; "
-                    "lower a min or raise the capacity",
-                )
+    def _check_fit(self, name: str, mins: Mapping[str, float], targets: list[float]) -> None:
+        member = self.by_name.get(name)
+        reserved = member.entry.min if member else {}
+        check_fit(self._site, name, mins, reserved, self.cap_of(name), self.ledger, targets)

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable
 
+from capbit_common.messages import Hello
 from capbit_control.membership.members import Members
 from capbit_control.membership.roster import Roster
-from capbit_control.site import Site
+from capbit_control.site import CLOCK_MARGIN, Site
 
 
 class Recovery:
@@ -13,9 +14,11 @@ class Recovery:
     def __init__(self, site: Site, roster: Roster | None, members: Members, now: float) -> None:
         self._site = site
         self._members = members
-        self.roster_is_complete = roster is not None and roster.complete
+        self.roster_is_complete = roster is not None and roster.complete and not members.unplaced
         self.wait_s = max(site.lease_s + site.margin_s, roster.wait_s if roster else 0.0)
         members.unsaved |= roster is None or roster.wait_s != self.wait_s
+        self.under_way = True
+        self._began_at = self._not_before = self.ends_by = now
         self._begin(now)
         self.update((), now)
 
@@ -23,10 +26,19 @@ class Recovery:
         self.roster_is_complete, self._members.unsaved = False, True
         self._begin(now)
 
+    def on_hello(self, hello: Hello, now: float) -> None:
+        if not self.under_way:
+            return
+        self._not_before = max(self._not_before, now + (hello.inherits_s or 0) * (1 + CLOCK_MARGIN))
+        if not self.roster_is_complete and any(hello.grant or ()):
+            # There was an earlier run, and those that are cut off may be as slow as this one.
+            self._wait_for(hello.release_s)
+
     def update(self, counted_seats: Iterable[int], now: float) -> None:
         members = self._members
         members.unheard -= {members.by_seat[seat].name for seat in counted_seats}
-        if now >= self.ends_by or (self.roster_is_complete and not members.unheard):
+        all_heard = self.roster_is_complete and not members.unheard
+        if now >= self._not_before and (now >= self.ends_by or all_heard):
             wait_s = self._site.lease_s + self._site.margin_s
             members.unsaved |= not self.roster_is_complete or self.wait_s != wait_s
             self.under_way, self.roster_is_complete, self.wait_s = False, True, wait_s
@@ -34,5 +46,10 @@ class Recovery:
 
     def _begin(self, now: float) -> None:
         self.under_way = not self._site.meter_only
+        self._began_at = self._not_before = self.ends_by = now
         releases = (member.entry.release_s for member in self._members.by_name.values())
-        self.ends_by: float = now + self.wait_s + max(releases, default=0.0)
+        self._wait_for(max(releases, default=0.0))
+
+    def _wait_for(self, release_s: float) -> None:
+        ends_by = self._began_at + self.wait_s + release_s * (1 + CLOCK_MARGIN)
+        self.ends_by = max(self.ends_by, ends_by)

@@ -1,6 +1,7 @@
 """What the control unit must remember across a restart, and the file that holds it."""
 
 import contextlib
+import math
 import os
 import sys
 from pathlib import Path
@@ -20,6 +21,12 @@ class Entry(BaseModel):
     agent_id: int
     min: dict[str, Figure]
     release_s: Figure
+    #: The limits on which its `min` was found to fit, with their factors.
+    limits: dict[str, Figure] = {}
+    #: Other devices that were seen to run under this name at the same time.
+    doubles: tuple[int, ...] = ()
+    #: It said goodbye, and its device stays at its `min`.
+    left: bool = False
 
 
 class LiveCapacity(BaseModel):
@@ -35,7 +42,7 @@ class Roster(BaseModel):
     complete: bool = True
     #: The longest lease that anyone may hold, with its margin.
     wait_s: Figure = 0.0
-    #: What the figures below count in, by resource.
+    #: What the figures below count in, by resource or limit.
     units: dict[str, str] = {}
     members: dict[str, Entry] = {}
     capacities: dict[str, LiveCapacity] = {}
@@ -44,7 +51,7 @@ class Roster(BaseModel):
 
     def convert(self, figure: float, resource: str, site: Site) -> float | None:
         """A stored figure in today's unit; None if the resource is gone or is another kind now."""
-        unit = next((r.unit for r in site.resources if r.name == resource), None)
+        unit = next((at.unit for at in site.columns if at.name == resource), None)
         stored_unit = self.units.get(resource, "")
         if unit is None or unit == stored_unit:
             return None if unit is None else figure
@@ -53,6 +60,16 @@ class Roster(BaseModel):
             return Amount.parse(f"{figure * size!r} {symbol}".strip()).to(unit)
         except UnitError:
             return None
+
+    def capacities_for(self, site: Site) -> dict[int, float]:
+        """By column, those that were set live, and have not been edited in the file since."""
+        capacities = {}
+        for c, column in enumerate(site.columns):
+            if live := self.capacities.get(column.name):
+                configured = self.convert(live.configured, column.name, site)
+                if configured is not None and math.isclose(configured, column.capacity):
+                    capacities[c] = self.convert(live.capacity, column.name, site) or 0.0
+        return capacities
 
 
 class RosterFile:

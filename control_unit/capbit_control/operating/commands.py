@@ -1,5 +1,7 @@
 """An operator's changes to a live site. A command is carried out whole, or not at all."""
 
+from collections.abc import Sequence
+
 from capbit_common.config import nearest
 from capbit_common.errors import ConfigError
 from capbit_common.limits import MAX_AGENTS, MAX_AMOUNT
@@ -7,11 +9,18 @@ from capbit_common.operator_messages import Command
 from capbit_common.topics import is_name
 from capbit_common.units import Amount, UnitError, format_amount
 from capbit_control.machine import ControlMachine
+from capbit_control.site import Column
 
 
 def carry_out(unit: ControlMachine, command: Command) -> str | None:
     """Returns a warning, if there is one. Raises ConfigError."""
-    capacities = _figures(unit, command.capacity or {})
+    capacities = _figures(unit.site.columns, command.capacity or {})
+    for j, resource in enumerate(unit.site.resources):
+        if resource.limits_only and j in capacities:
+            raise ConfigError(
+                f"{resource.name} has no capacity of its own; name one of its limits, "
+                f"such as {resource.name}.{resource.limits[0].name}"
+            )
     caps = _caps(unit, command.cap or {})
     if not (capacities or caps or command.forget):
         raise ConfigError("nothing to change; give a capacity, a cap or forget")
@@ -28,15 +37,16 @@ def carry_out(unit: ControlMachine, command: Command) -> str | None:
 
 
 def set_capacity(unit: ControlMachine, index: int, capacity: float) -> str | None:
-    resource = unit.site.resources[index]
+    """`index` is a place in the site's columns."""
+    resource = unit.site.columns[index]
     shown = format_amount(capacity, resource.unit)
     if capacity != unit.capacities.nominal[index]:
         unit.capacities.nominal[index] = capacity
         unit.members.unsaved = True
-        unit.steering.resize(unit.capacities.nominal, None)
+        unit.steering.resize(unit.capacities.sizes())
         unit.pace.wake()
         unit.history.record(f"the capacity of {resource.name} was set to {shown}")
-    reserved = float(unit.ledger.floor[:, index].sum())
+    reserved = unit.ledger.reserved()[index]
     if reserved <= capacity * (1 + 1e-9):
         return None
     return (
@@ -47,20 +57,22 @@ def set_capacity(unit: ControlMachine, index: int, capacity: float) -> str | Non
 
 def _caps(unit: ControlMachine, amounts: dict[str, float | str]) -> dict[int, float | None]:
     """None lifts a cap."""
-    figures = _figures(unit, {name: 0 if raw == "none" else raw for name, raw in amounts.items()})
+    plain = {name: 0 if raw == "none" else raw for name, raw in amounts.items()}
+    figures = _figures(unit.site.columns[: len(unit.site.resources)], plain)
     return {j: None if raw == "none" else figures[j] for j, raw in zip(figures, amounts.values())}
 
 
-def _figures(unit: ControlMachine, amounts: dict[str, float | str]) -> dict[int, float]:
-    names = [resource.name for resource in unit.site.resources]
+def _figures(columns: Sequence[Column], amounts: dict[str, float | str]) -> dict[int, float]:
+    names = [column.name for column in columns]
     figures, problems = {}, []
     for name, raw in amounts.items():
         if name not in names:
-            problems.append(f"{name[:64]}: the site has no such resource; {nearest(name, names)}")
+            kind = "limit" if "." in name else "resource"
+            problems.append(f"{name[:130]}: the site has no such {kind}; {nearest(name, names)}")
             continue
         index = names.index(name)
         try:
-            figures[index] = Amount.parse(raw).to(unit.site.resources[index].unit)
+            figures[index] = Amount.parse(raw).to(columns[index].unit)
             if figures[index] > MAX_AMOUNT:
                 raise UnitError(f"too large; the most is {MAX_AMOUNT:g} of its unit")
         except UnitError as error:
@@ -97,4 +109,4 @@ def _set_caps(unit: ControlMachine, name: str, caps: dict[int, float | None]) ->
     members.unsaved = True
     if (member := members.by_name.get(name)) is not None:
         member.cap = members.cap_of(name)
-        unit.admission.welcome(member, unit.round)
+        unit.admission.welcome(member, unit.round, unit.levels)

@@ -2,15 +2,54 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Literal
 
+import numpy as np
+
 from capbit_common.operator_messages import AgentState, AgentStatus, Query, ResourceStatus, Status
+from capbit_control.books.wiring import Floats
 from capbit_control.machine import ControlMachine
 from capbit_control.membership.members import Member
 
 #: Agents times resources on one page, which keeps it under MAX_STATUS_BYTES.
 _CELLS_PER_PAGE = 900
+_MOST_PROBLEMS = 20
+#: A limit that is asked for this part of its target holds its agents back, under `aimd`.
+_NEARLY_FULL = 0.9
+
+
+@dataclass(frozen=True)
+class Books:
+    """The members' figures, as [agent, resource], for those who sample every round."""
+
+    names: list[str]
+    demand: Floats
+    grant: Floats
+    average: Floats
+
+
+def books(unit: ControlMachine) -> Books:
+    ledger, members = unit.ledger, unit.members.by_name
+    seats = [member.seat for member in members.values()]
+    return Books(list(members), ledger.demand[seats], ledger.grant[seats], ledger.average[seats])
+
+
+def set_capacities(unit: ControlMachine) -> list[float]:
+    """For each column, before any meter is taken into account."""
+    return unit.capacities.shown(unit.capacities.nominal)
+
+
+def reserved(unit: ControlMachine) -> list[float]:
+    """For each column, what the members' `min`s take."""
+    return unit.ledger.reserved()
+
+
+def recovers_by(unit: ControlMachine) -> tuple[float, bool] | None:
+    """While no grant is raised: until when at most, and whether the roster may end that sooner."""
+    recovery = unit.recovery
+    return (recovery.ends_by, recovery.roster_is_complete) if recovery.under_way else None
 
 
 def status_pages(unit: ControlMachine, query: Query, now: float) -> Iterator[Status]:
@@ -41,11 +80,11 @@ def overview(unit: ControlMachine, query_id: str, now: float) -> Status:
         resources=tuple(_resources(unit, now)),
         agents=(),
         happenings=tuple(history.happenings),
-        warnings=history.warnings(now),
-        messages_in=history.messages_in,
-        messages_out=history.messages_out,
-        bytes_in=history.bytes_in,
-        bytes_out=history.bytes_out,
+        warnings=(*history.warnings(now), *islice(_agents_problems(unit), _MOST_PROBLEMS)),
+        messages_in=unit.traffic.messages_in,
+        messages_out=unit.traffic.messages_out,
+        bytes_in=unit.traffic.bytes_in,
+        bytes_out=unit.traffic.bytes_out,
         dropped=dict(history.dropped),
     )
 
@@ -55,10 +94,13 @@ def agent_statuses(unit: ControlMachine) -> list[AgentStatus]:
     names = [resource.name for resource in unit.site.resources]
     demands, averages = ledger.demand.tolist(), ledger.average.tolist()
     grants, on_time = ledger.grant.tolist(), (ledger.counted | (ledger.misses == 0)).tolist()
+    held_by, class_of, off = _held_by(unit), ledger.wiring.class_of.tolist(), unit.shares.why_off()
     return [
         AgentStatus(
             name,
-            "late" if name in unit.members.unheard else _state(member, on_time[member.seat]),
+            "late"
+            if name in unit.members.unheard and not member.entry.left
+            else _state(member, on_time[member.seat]),
             tuple(
                 [
                     j
@@ -69,6 +111,8 @@ def agent_statuses(unit: ControlMachine) -> list[AgentStatus]:
             tuple(demands[member.seat]),
             tuple(grants[member.seat]),
             tuple(averages[member.seat]),
+            held_by[class_of[member.seat]] if member.agent_id is not None else None,
+            off.get(member.seat) if member.agent_id is not None else None,
         )
         for name, member in sorted(unit.members.by_name.items())
     ]
@@ -76,7 +120,7 @@ def agent_statuses(unit: ControlMachine) -> list[AgentStatus]:
 
 def _state(member: Member, on_time: bool) -> AgentState:
     if member.agent_id is None:
-        return "left" if member.left else "lease expired"
+        return "left" if member.entry.left else "lease expired"
     if not on_time:
         return "late"
     if member.fault is not None:
@@ -92,21 +136,60 @@ def _phase(unit: ControlMachine) -> Literal["recovering", "running", "resting", 
     return "resting" if unit.pace.resting else "running"
 
 
-def _resources(unit: ControlMachine, now: float) -> Iterator[ResourceStatus]:
-    history, last = unit.history, unit.history.last
-    capacities = unit.capacities.available(now)
-    granted = last.granted if last and unit.site.meter_only else unit.ledger.granted()
+def _agents_problems(unit: ControlMachine) -> Iterator[str]:
+    for name, member in unit.members.by_name.items():
+        for problem in member.problems:
+            yield f"{name}: " + "".join(c if c.isprintable() else " " for c in problem)
+
+
+def _held_by(unit: ControlMachine) -> list[tuple[str | None, ...] | None]:
+    """For each class and resource, the tightest of its limits, if that is full."""
+    wiring, last, columns = unit.ledger.wiring, unit.history.last, unit.site.columns
+    if last is None or last.limits is None:
+        return [None] * len(wiring.factors)
+    demand = np.array([*last.demand, *last.limits.demand])
+    targets = np.array(unit.capacities.targets([*last.capacity, *last.limits.capacity]))
+    fullness = np.divide(demand, targets, out=np.ones(len(columns)), where=targets > 0)
+    binds = (fullness >= _NEARLY_FULL) | np.isin(range(len(columns)), unit.shares.full_columns())
+    tightness = -fullness if unit.levels is None else np.array(unit.levels, float)
     for j, resource in enumerate(unit.site.resources):
-        gauge = unit.capacities.gauges.get(j)
-        yield ResourceStatus(
-            name=resource.name,
-            unit=resource.unit,
-            capacity=capacities[j],
-            demand=last.demand[j] if last else 0.0,
-            granted=granted[j],
-            bit=int(last.bits[j]) if last else 0,
-            capacity_events=history.capacity_events[j],
-            peak_granted=history.peak_granted[j],
-            mean_granted=history.mean_granted[j],
-            meter=None if gauge is None else "fresh" if gauge.is_fresh(now) else "stale",
+        binds[j] &= not resource.limits_only
+    held_by: list[tuple[str | None, ...] | None] = []
+    for on in (wiring.factors > 0) & binds:
+        names: list[str | None] = []
+        for j in range(wiring.resources):
+            theirs = (on & (wiring.resource_of == j)).nonzero()[0].tolist()
+            limit = columns[min(theirs, key=tightness.__getitem__)].limit if theirs else None
+            names.append(limit.name if limit else None)
+        held_by.append(tuple(names) if any(names) else None)
+    return held_by
+
+
+def _resources(unit: ControlMachine, now: float) -> Iterator[ResourceStatus]:
+    site, history, last = unit.site, unit.history, unit.history.last
+    granted = list(last.granted) if last and site.meter_only else unit.ledger.granted()
+    capacities = unit.capacities.shown(unit.capacities.available(granted, now))
+    demand, bits = (last.demand, last.bits) if last else ((0.0,) * len(granted), "0" * len(granted))
+    if last and last.limits:
+        demand, bits = demand + last.limits.demand, bits + last.limits.bits
+    means = history.mean_granted
+    statuses = []
+    for c, column in enumerate(site.columns):
+        gauge = unit.capacities.gauges.get(c)
+        status = ResourceStatus(
+            name=column.limit.name if column.limit else column.name,
+            unit=column.unit,
+            capacity=capacities[c],
+            demand=demand[c],
+            granted=granted[c],
+            bit=int(bits[c]),
+            capacity_events=history.capacity_events[c],
+            peak_granted=history.peak_granted[c],
+            mean_granted=means[c],
+            meter=None if gauge is None else "fresh" if gauge.reader.is_fresh(now) else "stale",
+            within=(column.limit and column.limit.within) or None,
         )
+        statuses.append(status)
+    for j, resource in enumerate(site.resources):
+        limits = tuple(s for s, at in zip(statuses, site.columns) if at.limit and at.resource == j)
+        yield replace(statuses[j], limits=limits or None, limits_only=resource.limits_only or None)

@@ -11,7 +11,10 @@ that the right price has *slipped*: the site has changed, or it depends on anoth
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from capbit_common.price import BOUND, OCTAVE
+from capbit_control.pricing.search import Answers
 
 #: Not a price of 1, at which an agent's demand would spell out its weight.
 FIRST_LEVEL = OCTAVE // 3
@@ -23,6 +26,9 @@ GENTLE_STEP = OCTAVE // 16
 FINE_STEP = OCTAVE >> 16
 _MOST_STEPS_IN_A_STRIDE = 16
 _LONGEST_STRIDE = 4 * GENTLE_STEP
+#: Lost messages leave members at an older price, and a search on their demands would swing.
+#: So the price stays where it is while more than this share of them are behind.
+_MOST_BEHIND = 0.05
 
 
 @dataclass(slots=True)
@@ -129,3 +135,36 @@ class Prices:
             self._together.take(moving, theirs)
         elif len(moving) == 2:
             self._apart.take(moving, theirs)
+
+
+class BitSearch:
+    """`Prices` as a `Search`. It cannot tell how far off it is, so it has no trials."""
+
+    miss = 0.0
+
+    def __init__(self, columns: int, resume_at: Sequence[int] | None, *, gentle: bool) -> None:
+        """`gentle` is for sites where every demand is put to use, so a bold step overloads."""
+        if resume_at is not None:
+            searches = [PriceSearch(level, GENTLE_STEP // 8) for level in resume_at]
+        elif gentle:
+            searches = [PriceSearch(0, 2 * GENTLE_STEP, 4 * GENTLE_STEP) for _ in range(columns)]
+        else:
+            searches = [PriceSearch() for _ in range(columns)]
+        self._prices = Prices(searches)
+        #: The seats that have answered since the prices last moved.
+        self._answered = np.zeros(0, bool)
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        return self._prices.levels
+
+    @property
+    def settled(self) -> bool:
+        return self._prices.settled
+
+    def follow(self, answers: Answers) -> None:
+        answered = np.pad(self._answered, (0, len(answers.fresh) - len(self._answered)))
+        self._answered = answered | answers.fresh
+        if (answers.movable & ~self._answered).sum() <= _MOST_BEHIND * answers.movable.sum():
+            self._prices.follow(answers.bits)
+            self._answered[:] = False

@@ -1,87 +1,104 @@
 """What the control unit tells agents besides the bits: the terms, and where the prices stand."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
-from capbit_common.messages import ResourceTerms, Terms
+import numpy as np
+
+from capbit_common.messages import FEATURES, SHARES, TRIALS, ResourceTerms, Terms
+from capbit_common.price import BOUND
 from capbit_control.books.ledger import Ledger
-from capbit_control.pricing.bits import GENTLE_STEP, Prices, PriceSearch
+from capbit_control.pricing.bits import BitSearch
+from capbit_control.pricing.search import Answers, Search
+from capbit_control.pricing.trials import Trials
 from capbit_control.pricing.tuning import Tuner
 from capbit_control.site import Site
 
-#: Lost messages leave members at an older price, and a search on their demands would swing.
-#: So the price stays where it is while more than this share of them are behind.
-_MOST_BEHIND = 0.05
+_SEARCHES = {"bits": BitSearch, "totals": BitSearch}
 
 
 class Steering:
-    """Follows the bits with a price search or a tuner for each resource, as the policy needs."""
+    """Follows the rounds with a price search, or a tuner for each resource, as the policy needs."""
 
     def __init__(self, site: Site, epoch: int) -> None:
         self._site = site
         self._epoch = epoch
-        self._priced = site.policy == "price"
         self._tuners = [Tuner(resource) for resource in site.resources]
-        self._ceilings = [resource.capacity for resource in site.resources]
-        # Under a meter alone every demand is put to use, so a bold step is a real overload.
-        self._prices = Prices(
-            PriceSearch(0, 2 * GENTLE_STEP, 4 * GENTLE_STEP) if site.meter_only else PriceSearch()
-            for _ in site.resources
-        )
         self._tunes = any(resource.normalization is None for resource in site.resources)
-        self._started = self._price_is_out = False
+        #: One that only export fills starts with a ceiling all the same.
+        self.ceilings = [resource.capacity or 1.0 for resource in site.resources]
+        self._stepped: frozenset[int] = frozenset()
+        self._search: Search | None = None
+        self._resume_at: list[int] | None = None
+        self._trials = Trials()
         self.terms = self._draw_up(0)
 
     @property
     def levels(self) -> tuple[int, ...] | None:
-        return self._prices.levels if self._priced else None
+        """For each column, once the search has begun."""
+        return self._search.levels if self._search else None
 
     @property
     def settled(self) -> bool:
-        return self._priced and self._prices.settled
+        return self._search is not None and self._search.settled
 
-    def resume_at(self, levels: Sequence[int]) -> None:
-        """Takes up the prices of the epoch before, as an agent remembers them."""
-        if not self._started and len(levels) == len(self._site.resources):
-            self._prices = Prices(PriceSearch(level, GENTLE_STEP // 8) for level in levels)
-            self._started = True
+    def resume_at(self, levels: Sequence[int], columns: Sequence[Sequence[int]]) -> None:
+        """An agent's last price of each resource, which none of its `columns` can be below."""
+        if self._search is None and len(levels) == len(self._site.resources):
+            self._resume_at = self._resume_at or [-BOUND] * len(self._site.columns)
+            for level, theirs in zip(levels, columns):
+                for c in theirs:
+                    self._resume_at[c] = max(self._resume_at[c], level)
 
-    def follow(
-        self, bits: Sequence[bool], ledger: Ledger, limits: list[float], *, recovering: bool
-    ) -> None:
-        if not self._priced:
-            if self._tunes:  # where no back-off could clear the bit, it must not wind Γ up
-                self._tune(bits, (ledger.immovable() < limits).tolist())
-        elif recovering or not self._price_is_out:
-            self._price_is_out = not recovering  # demands that answer no price say nothing of it
-        elif (ledger.behind & ledger.live).sum() <= _MOST_BEHIND * ledger.live.sum():
-            self._search(bits)
-            ledger.behind[:] = True
+    def begin(self) -> None:
+        """Puts a price out, under `price`."""
+        site, levels = self._site, self._resume_at
+        if site.policy == "price" and self._search is None:
+            known = levels and [max(levels) if level == -BOUND else level for level in levels]
+            self._search = _SEARCHES[site.search](len(site.columns), known, gentle=site.meter_only)
 
-    def follow_meters(self, bits: Sequence[bool]) -> None:
-        if self._priced:
-            self._search(bits)
-        else:
-            self._tune(bits, [True] * len(bits))
+    def follow(self, answers: Answers, *, cut: bool) -> bool:
+        """Returns whether agents may take what they asked for, which they may not in a trial."""
+        if (search := self._search) is None:
+            self.begin()  # demands that answer no price say nothing of it
+            return not self._site.has_trials
+        search.follow(answers)
+        if not self._site.has_trials:
+            return True
+        return self._trials.are_over(search.miss, settled=search.settled, cut=cut)
 
-    def resize(self, capacities: Sequence[float], agents: Sequence[int] | None) -> None:
+    def tune(self, bits: Sequence[bool], ledger: Ledger, targets: Sequence[float]) -> None:
+        if not self._tunes:
+            return
+        wiring = ledger.wiring
+        # Where no back-off could clear the bit, it must not wind Γ up.
+        movable = (wiring.totals(ledger.immovable()) < targets).tolist()
+        if not wiring.flat:  # as the largest class of each resource sees them
+            classes = wiring.by_class(ledger.uses).argmax(axis=0), range(wiring.resources)
+            bits = (wiring.lowest(1.0 - np.array(bits))[classes] == 0).tolist()
+            movable = (wiring.lowest(np.array(movable, float))[classes] == 1).tolist()
+        moves = [free and t.observe(bit) for t, bit, free in zip(self._tuners, bits, movable)]
+        if any(moves):
+            self._revise()
+
+    def resize(self, sizes: Sequence[float], users: Sequence[float] = ()) -> None:
+        """Both are by column: the most that it may have, and how many agents share that."""
         changed = False
-        for j, (resource, capacity) in enumerate(zip(self._site.resources, capacities)):
-            if capacity > self._ceilings[j]:
-                self._ceilings[j], changed = capacity, True
-            if agents is not None and agents[j] and not self._priced:
-                changed |= self._tuners[j].resize(resource.threshold * capacity, agents[j])
+        for j, size in enumerate(sizes[: len(self.ceilings)]):
+            if size > self.ceilings[j]:
+                self.ceilings[j], changed = size, True
+        shares: dict[int, float] = {}
+        for column, size, count in zip(self._site.columns, sizes, users):
+            if count and size and self._site.policy != "price":
+                share = column.threshold * size / count
+                shares[column.resource] = min(shares.get(column.resource, share), share)
+        for j, share in shares.items():
+            changed |= self._tuners[j].resize(share, 1)
         if changed:
             self._revise()
 
-    def _search(self, bits: Sequence[bool]) -> None:
-        self._started = True
-        self._prices.follow(bits)
-
-    def _tune(self, bits: Sequence[bool], movable: Sequence[bool]) -> None:
-        moves = [
-            free and tuner.observe(bit) for tuner, bit, free in zip(self._tuners, bits, movable)
-        ]
-        if any(moves):
+    def mark_stepped(self, resources: Collection[int]) -> None:
+        if len(resources) != len(self._stepped):
+            self._stepped = frozenset(resources)
             self._revise()
 
     def _revise(self) -> None:
@@ -89,11 +106,19 @@ class Steering:
 
     def _draw_up(self, revision: int) -> Terms:
         site = self._site
+        metered = {column.resource for column in site.columns if column.meter is not None}
         resources = tuple(
             ResourceTerms(
-                r.name, r.unit, ceiling, t.alpha, t.beta, t.normalization, r.meter is not None
+                r.name,
+                r.unit,
+                ceiling,
+                t.alpha,
+                t.beta,
+                t.normalization,
+                j in metered,
+                j in self._stepped or None,
             )
-            for r, t, ceiling in zip(site.resources, self._tuners, self._ceilings)
+            for j, (r, t, ceiling) in enumerate(zip(site.resources, self._tuners, self.ceilings))
         )
         return Terms(
             self._epoch,
@@ -104,11 +129,12 @@ class Steering:
             resources,
             site.window,
             site.meter_only,
+            tuple(each for each in FEATURES if site.has_trials or each not in (TRIALS, SHARES)),
         )
 
 
 def initial_terms(site: Site, capacities: Sequence[float] = ()) -> Terms:
     """The terms that a new control unit would offer, for checking agents against a site."""
     steering = Steering(site, 0)
-    steering.resize(capacities, None)
+    steering.resize(capacities)
     return steering.terms

@@ -25,7 +25,7 @@ class Tuner:
         self._window = _SHORTEST_WINDOW
         self._set = self._clear = self._run = 0
         self._bit = False
-        self.resize(resource.threshold * resource.capacity, _GUESSED_FLEET)
+        self.resize(resource.threshold * (resource.capacity or 1.0), _GUESSED_FLEET)
 
     def resize(self, limit: float, agents: int) -> bool:
         """Fits α and β to an average share. Returns whether either changed."""

@@ -51,8 +51,8 @@ class ControlService:
             topics.query: self._handler(Query, self._on_query),
             topics.command: self._handler(Command, self._on_command),
         }
-        for gauge in self.unit.capacities.gauges.values():
-            self._handlers[gauge.meter.topic] = partial(self._on_reading, gauge.meter.topic)
+        for meter in site.meters:
+            self._handlers[meter.topic] = partial(self._on_reading, meter.topic)
         self._timer = Timer(loop, self.advance)
         self._queries: deque[Query] = deque(maxlen=16)
         self._command_ids: deque[str] = deque(maxlen=256)
@@ -68,7 +68,7 @@ class ControlService:
 
     def close(self) -> None:
         self._send()
-        if self.unit.members.unsaved and self.unit.active:
+        if self.unit.unsaved:
             self._save()
         self.link.close()
         if self._file is not None:
@@ -77,11 +77,11 @@ class ControlService:
     def advance(self) -> None:
         """Does whatever is due. Runs after each batch of messages, and on the timer."""
         unit, time_now = self.unit, now()
-        if unit.members.unsaved and unit.active and time_now >= self._save_at:
+        if unit.unsaved and time_now >= self._save_at:
             self._save()
         held = self.may_close is not None and unit.active and not self.may_close()
         if held:
-            unit.pace.restart(time_now)
+            unit.hold_round(time_now)
         elif time_now >= unit.deadline:
             unit.on_timer(time_now)
         if unit.outbox:
@@ -89,7 +89,7 @@ class ControlService:
         if self._queries and unit.active and time_now >= self._answer_at:
             self._answer()
         self._timer.by(time_now + unit.site.patience_s if held else unit.deadline)
-        if unit.members.unsaved and unit.active:
+        if unit.unsaved:
             self._timer.by(self._save_at)
         if self._queries and unit.active:
             self._timer.by(self._answer_at)
@@ -98,24 +98,24 @@ class ControlService:
         self.unit.on_connect(now())
 
     def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
-        history = self.unit.history
+        traffic = self.unit.traffic
         try:
             if retained:
                 raise BadMessage("retained")
             if topic.startswith(self._reports):
-                history.messages_in += 1
-                history.bytes_in += len(payload)
+                traffic.messages_in += 1
+                traffic.bytes_in += len(payload)
                 self.unit.on_report(topic[len(self._reports) :], self._read_report(payload), now())
             elif topic.startswith(self._requests):
-                history.messages_in += 1
-                history.bytes_in += len(payload)
+                traffic.messages_in += 1
+                traffic.bytes_in += len(payload)
                 if not is_name(name := topic[len(self._requests) :]):
                     raise BadMessage("bad name")
                 self.unit.on_request(name, self._read_request(payload), now())
             elif handler := self._handlers.get(topic):
                 handler(payload)
         except BadMessage as bad:
-            history.drop(bad.reason, topic)
+            self.unit.on_dropped(bad.reason, topic)
 
     @staticmethod
     def _handler(kind: type, handle: Callable[..., None]) -> Callable[[bytes], None]:
@@ -123,17 +123,7 @@ class ControlService:
         return lambda payload: handle(read(payload), now())
 
     def _on_reading(self, topic: str, payload: bytes) -> None:
-        missing = []
-        gauges = [
-            j for j, gauge in self.unit.capacities.gauges.items() if gauge.meter.topic == topic
-        ]
-        for index in gauges:
-            try:
-                self.unit.on_reading(index, payload, now())
-            except BadMessage as bad:
-                missing.append(bad)
-        if len(missing) == len(gauges):  # one topic can carry several meters' figures in turn
-            raise missing[0]
+        self.unit.on_reading(topic, payload, now())
 
     def _on_query(self, query: Query, time_now: float) -> None:
         self._watched_until = time_now + WATCH_S
@@ -157,7 +147,7 @@ class ControlService:
             log.warning("refused a change: %s", error)
             outcome = Outcome(command.id, error=str(error)[:4000])
         else:
-            if self.unit.members.unsaved and (cause := self._save()):
+            if self.unit.unsaved and (cause := self._save()):
                 outcome.warning = f"in force, but not stored ({cause}), so a restart would undo it"
         self.link.publish(self._topics.outcome, encode(outcome))
 
@@ -169,7 +159,7 @@ class ControlService:
                 self._file.save(self.unit.roster())
         except OSError as error:
             cause = str(error.strerror).lower()
-            self.unit.admission.on_save_failed(cause, started)
+            self.unit.on_save_failed(cause, started)
             self._save_at = started + _SAVE_RETRY_S
             return cause
         self._save_at = started + min((now() - started) / _CHORE_SHARE, _SAVE_RETRY_S)
@@ -177,7 +167,7 @@ class ControlService:
         return None
 
     def _send(self) -> None:
-        topics, history = self._topics, self.unit.history
+        topics, traffic = self._topics, self.unit.traffic
         for name, message in self.unit.take_outbox():
             if name is not None:
                 topic = topics.reply(name)
@@ -187,15 +177,15 @@ class ControlService:
                 topic = topics.terms if isinstance(message, Terms) else topics.claim
             payload = encode(message)
             self.link.publish(topic, payload)
-            history.messages_out += 1
-            history.bytes_out += len(payload)
+            traffic.messages_out += 1
+            traffic.bytes_out += len(payload)
             if isinstance(message, Signal):
                 self._after_signal(message)
 
     def _after_signal(self, signal: Signal) -> None:
         for topic, bit in zip(self._bit_topics, signal.bits):
             self.link.publish(topic, bit.encode())
-        if now() < self._watched_until and self.unit.history.last is not None:
-            self.link.publish(self._topics.totals, encode(self.unit.history.last))
+        if now() < self._watched_until and self.unit.totals is not None:
+            self.link.publish(self._topics.totals, encode(self.unit.totals))
         if self.after_round is not None:
             self.after_round()

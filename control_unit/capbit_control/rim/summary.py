@@ -5,7 +5,7 @@ import logging
 from capbit_common.loop import Loop, now
 from capbit_common.operator_messages import Status
 from capbit_common.units import format_amount
-from capbit_control.operating.status import overview
+from capbit_control.operating.status import overview, recovers_by
 from capbit_control.rim.service import ControlService
 
 # Already bounded by its period, so it needs no rate limit.
@@ -31,11 +31,12 @@ def log_summaries(loop: Loop, service: ControlService) -> None:
     log.info(
         "site %s, policy %s, broker %s", unit.site.name, unit.site.policy, service.link.address
     )
-    if unit.recovery.under_way:
+    if recovery := recovers_by(unit):
+        ends_by, may_end_sooner = recovery
         log.info(
             "no grant is raised for %s%.0f s, in case agents hold leases from an earlier run",
-            "up to " if unit.recovery.roster_is_complete else "",
-            unit.recovery.ends_by - now(),
+            "up to " if may_end_sooner else "",
+            ends_by - now(),
         )
 
     def summarise() -> None:

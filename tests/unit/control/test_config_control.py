@@ -1,6 +1,7 @@
 import pytest
 
 from capbit_common.errors import ConfigError
+from capbit_common.readings import Feed
 from capbit_control.config import load_control
 from capbit_control.site import Meter, Resource
 
@@ -43,7 +44,7 @@ def test_a_short_lease_shortens_the_default_round():
 def test_a_meter_is_scaled_to_its_resource(capacity, unit, counter, scale):
     meter = {**METER, "path": "ENERGY.Power", "unit": unit, "counter": counter}
     (resource,) = load_control(site({"capacity": capacity, "meter": meter})).site.resources
-    assert resource.meter == Meter("meter", ("ENERGY", "Power"), scale, counter)
+    assert resource.meter == Meter(Feed("meter", ("ENERGY", "Power"), scale, counter))
 
 
 @pytest.mark.parametrize(

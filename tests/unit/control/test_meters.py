@@ -3,91 +3,138 @@ from pathlib import Path
 
 import pytest
 
-from capbit_common.wire import BadMessage
-from capbit_control.books.meters import Gauge, parse_reading
+from capbit_control.books.meters import Gauge
 from capbit_control.config import load_control
 
 BENCHMARK = Path(__file__).parents[3] / "benchmarks" / "meter_overshoot.py"
 
 
-def gauge(capacity, **meter):
-    resource = {"capacity": capacity, "meter": {"topic": "m", "fallback": 2, **meter}}
-    return Gauge(load_control({"resources": {"x": resource}}).site.resources[0].meter)
+class Metered:
+    """A gauge, with a round after each reading."""
+
+    def __init__(self, capacity, **meter):
+        resource = {"capacity": capacity, "meter": {"topic": "m", "fallback": 0, **meter}}
+        self.resource = load_control({"resources": {"x": resource}}).site.resources[0]
+        self.gauge, self.now = Gauge(self.resource.meter, 0), 0.0
+
+    def agents_take(self, least, most=None, usage_lag_s=0, seconds=0):
+        self.use = (least, least if most is None else most, usage_lag_s)
+        self.wait(0)
+        self.wait(seconds)
+
+    def wait(self, seconds):
+        self.now += seconds
+        self.gauge.note_use(*self.use, self.now, self.resource.capacity, self.now)
+        return self.gauge.left_of(self.resource.capacity, 0, self.now)
+
+    def reads(self, *figures):
+        """One a second. Returns what the last one leaves."""
+        for figure in figures:
+            self.gauge.read(str(figure).encode(), self.resource.capacity, self.now)
+            left = self.wait(1)
+        return left
 
 
-@pytest.mark.parametrize(
-    ("payload", "path"),
-    [
-        (b"1500\n", ()),
-        (
-            b'{"Time":"2024-01-01T00:00:00","ENERGY":{"Total":3.1,"Power":1500}}',
-            ("ENERGY", "Power"),
-        ),
-        (b'{"ENERGY":{"Power":[7,1500]}}', ("ENERGY", "Power", "1")),
-        (b'{"id":0,"apower":1500.0,"voltage":230}', ("apower",)),
-        (b'{"params":{"em1:0":{"act_power":"1500"}}}', ("params", "em1:0", "act_power")),
-        (b"net,interface=eth0 all_bytes_sent=9i,bytes_sent=1500i 1700000000", ("bytes_sent",)),
-        (b'{"fields":{"bytes_sent":1.5e3},"name":"net"}', ("fields", "bytes_sent")),
-    ],
-)
-def test_the_payloads_of_common_meters_are_read(payload, path):
-    assert parse_reading(payload, path) == 1500
-
-
-@pytest.mark.parametrize(
-    ("payload", "path"),
-    [
-        *[(bare, ()) for bare in (b"None", b"nan", b"inf", b"", b"\xff", b'{"apower":1}')],
-        (b'{"id":0,"voltage":230}', ("apower",)),
-        (b'{"apower":null}', ("apower",)),
-        (b'{"apower":true}', ("apower",)),
-        (b'{"apower":', ("apower",)),
-        (b'{"ENERGY":5}', ("ENERGY", "Power")),
-        (b"net,interface=all icmp_inmsgs=4i", ("bytes_sent",)),
-    ],
-)
-def test_a_message_without_a_figure_is_no_reading(payload, path):
-    with pytest.raises(BadMessage):
-        parse_reading(payload, path)
+def metered(capacity, in_use=0, **meter):
+    site = Metered(capacity, **meter)
+    site.agents_take(in_use, seconds=60)
+    return site
 
 
 @pytest.mark.parametrize(
     ("watts", "includes_agents", "left"),
-    [(b"7000", True, 7), (b"7000", False, 3), (b"-5000", True, 10), (b"99000", True, 0)],
+    [(7000, True, 7), (7000, False, 3), (-5000, True, 10), (99000, True, 0)],
 )
 def test_load_that_no_agent_manages_is_taken_off(watts, includes_agents, left):
-    meter = gauge("10 kW", unit="W", includes_agents=includes_agents)
-    meter.read(watts, in_use=4, now=0)
-    assert meter.left_of(10, 0) == left
+    assert metered("10 kW", 4, unit="W", includes_agents=includes_agents).reads(watts) == left
 
 
 def test_the_fallback_holds_before_the_first_reading_and_after_the_last():
-    meter = gauge("10 kW", stale=5)
-    before = meter.left_of(10, 0)
-    meter.read(b"1", 0, 1)
-    assert (before, meter.left_of(10, 6), meter.left_of(10, 6.1)) == (2, 9, 2)
+    site = metered("10 kW", stale=5, fallback=2)
+    assert (site.wait(0), site.reads(1), site.wait(4), site.wait(0.1)) == (2, 9, 9, 2)
 
 
 def test_going_stale_never_adds_capacity():
-    meter = gauge("10 kW", stale=5)
-    meter.read(b"9", 0, 0)
-    assert meter.left_of(10, 100) == meter.left_of(10, 0) == 1
+    site = metered("10 kW", stale=5, fallback=2)
+    assert site.reads(9) == site.wait(100) == 1
 
 
 def test_a_counter_gives_a_rate_except_across_a_reset_or_an_outage():
-    meter = gauge("20 Mbps", counter=True, unit="B")
+    gauge = Metered("20 Mbps", counter=True, unit="B").gauge
     counts = {0: 9e6, 2: 10e6, 4: 1e3, 6: 2.001e6, 100: 3e6, 101: 3.125e6}
-    rates = [meter.read(b"%d" % n, 0, now) and meter.measured for now, n in counts.items()]
+    rates = [gauge.read(b"%d" % n, 20, now) and gauge.measured for now, n in counts.items()]
     assert rates == [False, pytest.approx(4), False, pytest.approx(8), False, pytest.approx(1)]
 
 
-def test_a_counter_is_set_against_the_agents_mean_use():
-    meter = gauge("10 kW", counter=True, unit="Wh", stale="2 h")
-    meter.read(b"0", 0, 0)
-    for in_use in (2, 6):
-        meter.note_use(in_use)
-    meter.read(b"5000", 6, 3600)
-    assert meter.unmanaged == pytest.approx(1)
+def test_a_counter_is_set_against_all_that_agents_took_since_its_last_reading():
+    site = metered("10 kW", 2, counter=True, unit="Wh", stale="2 h")
+    site.reads(0)
+    site.wait(3599)
+    assert site.reads(3000) == pytest.approx(9)
+    site.wait(1799)
+    site.agents_take(6, seconds=1800)
+    assert site.reads(8000) == pytest.approx(9)
+
+
+def test_a_device_that_follows_late_does_not_move_the_estimate():
+    site = metered(25, 16)
+    assert site.reads(19, 31) == 10
+    site.agents_take(10, 16)
+    assert [site.reads(figure) for figure in (31, 31, 28, 25, 25)] == [10] * 5
+    site.agents_take(10)
+    assert site.reads(*[25] * 20) == 10
+
+
+def test_a_reading_that_is_older_than_a_raise_is_not_taken_for_a_fall():
+    site = metered(25, 6)
+    assert site.reads(9) == 22
+    site.agents_take(16)
+    assert [site.reads(figure) for figure in (9, 9, 9, 19)] == [22] * 4
+
+
+def test_lag_covers_older_readings():
+    def left(**lag):
+        site = metered(25, 6, **lag)
+        site.reads(9)
+        site.agents_take(16)
+        return site.reads(*[9] * 8)
+
+    assert (left(), left(lag="10 s")) == (25, 22)
+
+
+def test_a_step_while_devices_rise_is_not_hidden_by_them():
+    site = metered(25, 6)
+    site.reads(9)
+    site.agents_take(6, 16)
+    assert site.reads(9, 21) == 10
+
+
+def test_a_large_fall_counts_at_once_and_noise_does_not():
+    site = metered(25, 10)
+    assert [site.reads(figure) for figure in (25, 24.5, 25, 24.6, 24.5)] == [10] * 5
+    assert site.reads(*[24.5] * 6) == 10.5
+    assert site.reads(13) == 22
+
+
+def test_a_car_that_leaves_is_not_taken_for_a_fall_before_its_usage_says_so():
+    site = Metered(25)
+    site.agents_take(10, usage_lag_s=10, seconds=60)
+    assert site.reads(22, *[12] * 10) == 13
+    site.agents_take(0, usage_lag_s=10)
+    assert [site.reads(12) for _ in range(30)] == [13] * 30
+
+
+@pytest.mark.parametrize(
+    ("capacity", "signed", "left"), [(25, False, 25), (25, True, 37), (0, True, 12)]
+)
+def test_export_adds_to_the_capacity_only_if_the_meter_is_signed(capacity, signed, left):
+    site = metered(capacity, signed=signed)
+    assert (site.reads(-12), site.wait(60)) == (left, 0)
+
+
+def test_a_meter_can_read_the_capacity_itself():
+    site = metered(20, 3, reads="capacity", fallback=1)
+    assert [site.reads(4), site.reads(4.1), site.reads(50), site.wait(60)] == [4, 4.1, 20, 1]
 
 
 @pytest.mark.parametrize("policy", ["aimd", "daimd", "price"])

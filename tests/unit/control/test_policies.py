@@ -88,7 +88,7 @@ def test_the_end_of_an_idle_spell_starves_nobody():
 
 
 def test_the_price_can_be_worked_out_from_the_bits_alone():
-    simulation = Lockstep(load_scenario(cases.coupled(6, 0.9, policy="price")))
+    simulation = Lockstep(load_scenario(cases.coupled(6, 0.9, policy="price", search="bits")))
     prices = Prices(PriceSearch() for _ in cases.RESOURCES)
     simulation.step()  # the first demands answer no price
     for _ in range(60):
@@ -113,13 +113,13 @@ def test_a_window_lets_daimd_follow_a_change():
     assert error(window=500) < 0.02 < error()
 
 
-def test_chargers_that_arrive_one_by_one_end_equal_and_stay_put():
+def test_chargers_that_arrive_one_by_one_fill_the_fuse_and_stay_put():
     table = weighted(1, 1, 1, capacity="35 A", policy="price")
     for agent in table["agents"]:
         agent["step"] = {"link": "1 A"}
     table["events"] = [{"round": 60 * i, "agent": f"a{i}", "join": True} for i in (1, 2)]
     history, _ = follow_grants(table, 200, start=150)
-    assert (history == 11).all()
+    assert (history[:, :, 0] == [12, 12, 11]).all()
 
 
 @pytest.mark.parametrize("objective", ["cost", "utility"])

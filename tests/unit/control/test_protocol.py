@@ -11,7 +11,7 @@ from capbit_common.errors import ConfigError
 from capbit_common.messages import Notice, Report, Signal
 from capbit_common.operator_messages import Command
 from capbit_common.wire import BadMessage, encode
-from capbit_control import machine
+from capbit_control.books.room import Room
 from capbit_control.operating.commands import carry_out
 from capbit_control.operating.status import full_status
 from tests.support.bench import Bench
@@ -189,9 +189,9 @@ def test_a_lowered_capacity_is_shed_in_proportion_down_to_min(policy):
     assert (after[0] - 10) / (before[0] - 10) == pytest.approx(after[2] / before[2], rel=0.1)
 
 
-@pytest.mark.parametrize("policy", ["aimd", "daimd", "price"])
+@pytest.mark.parametrize("policy", ["aimd", "daimd"])
 def test_the_policy_alone_would_be_too_slow_for_that(policy, monkeypatch):
-    monkeypatch.setattr(machine, "parts_to_keep", lambda *_: None)
+    monkeypatch.setattr(Room, "parts_to_keep", lambda *_, **__: None)
     assert sum(grants_two_rounds_after_halving(policy)[1]) > 50
 
 

@@ -27,7 +27,7 @@ def test_format_1_opens_whole_in_any_unit(unit, size):
     assert control.capacities.nominal == [40 * size]
     assert (member.entry.min, member.entry.release_s) == ({"link": 2 * size}, 4)
     assert member.cap == (15 * size,)
-    assert control.recovery.ends_by == 16
+    assert control.recovery.ends_by == 17.5
 
 
 def test_an_edited_capacity_wins_over_one_set_live():

@@ -1,7 +1,6 @@
-"""Reads the control unit's file. docs/configuration.md is the reference."""
+"""Reads the site and its resources."""
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,10 +15,12 @@ from capbit_common.config import (
     read_site_name,
     values,
 )
-from capbit_common.limits import MAX_AMOUNT, MAX_NAME_LENGTH, MAX_RESOURCES
+from capbit_common.limits import MAX_LIMITS, MAX_NAME_LENGTH, MAX_RESOURCES
 from capbit_common.messages import Objective, PolicyName
-from capbit_common.units import Amount, UnitError, format_amount, real_unit
-from capbit_control.site import Meter, Resource, Site
+from capbit_common.units import Amount, format_amount
+from capbit_control.config._limits import read_limits
+from capbit_control.config._meters import in_unit, read_capacity, read_meter
+from capbit_control.site import Resource, SearchName, Site
 
 #: The site's keys that a variable may set.
 SITE_VARIABLES = (
@@ -31,6 +32,8 @@ SITE_VARIABLES = (
     "deadline",
     "window",
     "meter_only",
+    "search",
+    "turn",
 )
 #: A scenario is the control unit's file with these added.
 SCENARIO_KEYS = ("agents", "events", "faults", "seed")
@@ -38,19 +41,22 @@ CONTROL_KEYS = tuple(
     dict.fromkeys((*SITE_VARIABLES, "resources", "caps", "state", *CONNECTION_KEYS))
 )
 
-_RESOURCE_KEYS = ("capacity", "unit", "alpha", "beta", "normalization", "threshold", "cap", "meter")
-_METER_KEYS = ("topic", "path", "unit", "counter", "stale", "fallback", "includes_agents")
-_FUNCTIONS = ("exp", "log", "ln", "sqrt")
-#: A count, and the rate at which it grows by 1 a second.
-_RATES = (
-    ("B", Amount(1, "B/s")),
-    ("Wh", Amount(3600, "W")),
-    ("Ah", Amount(3600, "A")),
-    ("s", Amount(1, "cores")),
+_RESOURCE_KEYS = (
+    "capacity",
+    "unit",
+    "alpha",
+    "beta",
+    "normalization",
+    "threshold",
+    "cap",
+    "meter",
+    "limits",
 )
+_FUNCTIONS = ("exp", "log", "ln", "sqrt")
 
 _policy: Callable[[Any], PolicyName] = values.one_of("aimd", "daimd", "price")
 _objective: Callable[[Any], Objective] = values.one_of("cost", "utility")
+_search: Callable[[Any], SearchName] = values.one_of("totals", "bits")
 _beta = values.limited(
     values.number, lambda beta: beta < 1, "would never lower a demand; write 0 or more, below 1"
 )
@@ -58,11 +64,6 @@ _threshold = values.limited(
     values.number,
     lambda threshold: 0 < threshold <= 1,
     "is not a part of the capacity; write a number above 0, up to 1",
-)
-_timeout = values.limited(
-    values.duration,
-    lambda seconds: 0 < seconds <= 86_400,
-    'is out of range; write a time above 0 and up to 24 h, such as "10 s"',
 )
 
 
@@ -92,10 +93,10 @@ def load_control(
 def read_site(table: Table) -> Site:
     """Resources whose capacity or unit cannot be read are left out, and noted as problems."""
     meter_only = table.get("meter_only", values.boolean, False)
-    lease_s = table.get("lease", _timeout)
+    lease_s = table.get("lease", values.timeout)
     longest_round_s = (lease_s or Site.lease_s) / 4
     round_s = table.get("round", values.duration, min(Site.round_s, longest_round_s))
-    deadline_s = table.get("deadline", _timeout)
+    deadline_s = table.get("deadline", values.timeout)
     for key, span_s in (("round", round_s), ("deadline", deadline_s or 0.0)):
         if span_s > longest_round_s and (lease_s or "lease" not in table):
             table.complain(
@@ -114,7 +115,13 @@ def read_site(table: Table) -> Site:
         deadline_s=deadline_s,
         window=table.get("window", values.integer(1, 10**9)),
         meter_only=meter_only,
+        search=table.get("search", _search, Site.search),
+        turn_s=table.get("turn", values.duration, Site.turn_s),
     )
+    if len(site.columns) - len(resources) > MAX_LIMITS:
+        table.complain(
+            "resources", f"a site has at most {MAX_LIMITS} limits; split it into several"
+        )
     return replace(site, caps=_read_caps(table, resources))
 
 
@@ -126,7 +133,7 @@ def read_amounts(
     return {
         resource.name: value
         for resource in resources
-        if (value := amounts.get(resource.name, _in_unit(resource.unit, allow_zero))) is not None
+        if (value := amounts.get(resource.name, in_unit(resource.unit, allow_zero))) is not None
     }
 
 
@@ -140,19 +147,6 @@ def _read_caps(table: Table, resources: tuple[Resource, ...]) -> dict[str, dict[
         except ValueError as error:
             by_agent.complain(agent, str(error))
     return caps
-
-
-def _in_unit(unit: str, allow_zero: bool = False) -> Callable[[Any], float]:
-    return values.limited(
-        lambda raw: values.amount(raw).to(unit),
-        lambda value: allow_zero or value >= 1 / MAX_AMOUNT,
-        "is too little to share; write an amount above 0",
-    )
-
-
-def _unit(raw: Any) -> str:
-    multiple, symbol = real_unit(str(raw) if type(raw) in (int, float) else values.text(raw))
-    return symbol if multiple == 1 else str(Amount(multiple, symbol))
 
 
 def _read_resources(table: Table, meter_only: bool) -> tuple[Resource, ...]:
@@ -179,8 +173,13 @@ def _read_resources(table: Table, meter_only: bool) -> tuple[Resource, ...]:
 
 def _read_resource(name: str, table: Table, meter_only: bool) -> Resource | None:
     table.allow(_RESOURCE_KEYS)
-    written = table.require("capacity", values.amount, '"200 GB"')
-    unit = written.unit if written and "unit" not in table else table.get("unit", _unit)
+    limits_only = "capacity" not in table and bool(table.table("limits").entries)
+    written = (
+        _first_capacity(table)
+        if limits_only
+        else table.require("capacity", values.amount, '"200 GB"')
+    )
+    unit = written.unit if written and "unit" not in table else table.get("unit", values.unit)
     beta = table.get("beta", _beta)
     normalization = table.get("normalization", values.positive)
     threshold = table.get("threshold", _threshold, Resource.threshold)
@@ -188,77 +187,45 @@ def _read_resource(name: str, table: Table, meter_only: bool) -> Resource | None
         table.complain(
             "meter", f"under meter_only every bit comes from a meter; add [resources.{name}.meter]"
         )
+    if meter_only and "limits" in table:
+        table.complain(
+            "limits", "under meter_only no agent is told its limits; leave out one of the two"
+        )
+    if limits_only and "meter" in table:
+        table.complain(
+            "meter",
+            "there is no capacity to take its load off; add one, or move the meter to a limit",
+        )
     if unit is None:
         for key in ("alpha", "cap"):
             table.get(key, values.amount)
         return None
-    capacity = table.get("capacity", _in_unit(unit)) if written else None
-    alpha, cap = table.get("alpha", _in_unit(unit)), table.get("cap", _in_unit(unit))
+    capacity = read_capacity(table, unit) if written and not limits_only else None
+    limits = read_limits(table, unit)
+    if limits_only and limits:
+        bare = Resource(name, 0.0, limits=limits)
+        capacity = bare.most_under({limit.name: limit.capacity for limit in limits})
+    alpha, cap = table.get("alpha", in_unit(unit)), table.get("cap", in_unit(unit))
     if alpha and capacity and alpha > capacity:
         table.complain(
             "alpha",
             f"one step of {format_amount(alpha, unit)} is more than the whole capacity; "
             "write less, or leave it out to have it tuned",
         )
-    meter = None
-    if "meter" in table:
-        meter = _read_meter(table.table("meter", '{ topic = "…" }'), unit, capacity, meter_only)
+    meter = read_meter(table, unit, capacity, meter_only)
     if capacity is None:
         return None
-    return Resource(name, capacity, unit, alpha, beta, normalization, threshold, cap, meter)
+    constants = (alpha, beta, normalization, threshold)
+    return Resource(name, capacity, unit, *constants, cap, meter, limits, limits_only)
 
 
-def _read_meter(table: Table, unit: str, capacity: float | None, meter_only: bool) -> Meter:
-    table.allow(_METER_KEYS)
-    counter = table.get("counter", values.boolean, Meter.counter)
-    if counter and unit and "unit" not in table:
-        table.complain("unit", 'missing; say what the counter counts, such as unit = "B" or "kWh"')
-    fallback = table.get("fallback", _in_unit(unit, allow_zero=True), Meter.fallback)
-    if "fallback" not in table and not meter_only:
-        table.complain(
-            "fallback", "missing; add the capacity that is safe while the meter is silent"
-        )
-    if capacity is not None and fallback > capacity:
-        table.complain(
-            "fallback",
-            f"a silent meter must not add capacity; write at most {format_amount(capacity, unit)}",
-        )
-    includes_agents = table.get("includes_agents", values.boolean, Meter.includes_agents)
-    if meter_only and not includes_agents:
-        table.complain(
-            "includes_agents", "under meter_only nothing else sees the agents; meter the whole load"
-        )
-    scale = _counter_scale if counter else _gauge_scale
-    return Meter(
-        topic=table.require("topic", values.topic, '"tele/meter/SENSOR"') or "",
-        path=table.get("path", _meter_path, Meter.path),
-        scale=table.get("unit", lambda raw: scale(Amount(*real_unit(_unit(raw))), unit), 1.0),
-        counter=counter,
-        stale_s=table.get("stale", _timeout, Meter.stale_s),
-        fallback=fallback,
-        includes_agents=includes_agents,
-    )
-
-
-def _meter_path(raw: Any) -> tuple[str, ...]:
-    """A list is for keys that hold dots themselves."""
-    keys = raw if isinstance(raw, list | tuple) else values.text(raw).split(".")
-    if not all(type(key) in (str, int) and key != "" for key in keys):
-        raise ValueError('a key in it is empty or not text; write it like "ENERGY.Power"')
-    return tuple(map(str, keys))
-
-
-def _gauge_scale(reading: Amount, unit: str) -> float:
-    return reading.to(unit)
-
-
-def _counter_scale(count: Amount, unit: str) -> float:
-    if not count.unit:
-        return count.value
-    for counted, rate in (*_RATES, (count.unit, Amount(1, f"{count.unit}/s"))):
-        with suppress(UnitError):
-            return Amount(count.to(counted) * rate.value, rate.unit).to(unit)
-    raise ValueError(
-        f"the growth of a count of {count.unit} is not in {real_unit(unit)[1] or 'bare numbers'}; "
-        'write the unit of the count, such as "B" for Mbps or "kWh" for kW'
-    )
+def _first_capacity(resource: Table) -> Amount | None:
+    """What gives its unit to a resource without a capacity: a limit that has no factors."""
+    by_name = resource.table("limits")
+    limits = [by_name.table(name) for name in by_name.entries]
+    plain = [limit for limit in limits if not isinstance(limit.entries.get("agents"), Mapping)]
+    if not plain and "unit" not in resource:
+        amounts = (limit.get("capacity", values.amount) for limit in limits)
+        if len({amount.unit for amount in amounts if amount}) > 1:
+            resource.complain("unit", 'missing; say what agents count in, such as unit = "A"')
+    return (plain or limits)[0].require("capacity", values.amount, '"16 A"')

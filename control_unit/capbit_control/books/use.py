@@ -1,0 +1,92 @@
+"""Between what least and what most the agents' devices are really taking, for meters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from capbit_common.messages import Report
+from capbit_control.books.ledger import Ledger
+from capbit_control.books.wiring import Floats
+
+
+@dataclass(frozen=True, slots=True)
+class Use:
+    """The first three have an entry for each column."""
+
+    least: list[float]
+    most: list[float]
+    #: How long a fall in a reported usage may go unnoticed; 0 where none is reported.
+    usage_lag_s: list[float]
+    #: Every live member has told what it had at this time, or later.
+    known_until: float
+
+
+class Uses:
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        shape = (0, ledger.wiring.resources)
+        self._reached: Floats = np.zeros(shape)
+        self._usage: Floats = np.zeros(shape)  # NaN where it is not measured
+        self._usage_lag_s: Floats = np.zeros(0)
+        self._told_at: Floats = np.zeros(0)
+        self._tenants: Floats = np.zeros(0)
+        # The lowest of `_reached` over a while: a figure, and what replaces it after that while.
+        self._sure: Floats = np.zeros(shape)
+        self._sure_next: Floats = np.zeros(shape)
+        self._waiting_since: Floats = np.zeros(shape)
+
+    def enter(self, reports: dict[int, Report], opened_at: float, now: float) -> None:
+        """After the ledger has booked these reports, and before it allows raises."""
+        ledger = self._ledger
+        self._grow()
+        new = self._tenants != ledger.tenants
+        self._usage[new], self._usage_lag_s[new] = np.nan, 0
+        self._told_at[new | ledger.counted] = opened_at
+        told = (new | ledger.counted)[:, None]
+        np.copyto(self._reached, ledger.settings(), where=told)
+        for seat, report in reports.items():
+            if report.reached is not None:
+                self._reached[seat] = np.minimum(self._reached[seat], report.reached)
+            if report.usage is not None or self._usage_lag_s[seat]:
+                self._usage[seat] = np.array(report.usage, float)
+                self._usage_lag_s[seat] = (report.usage and max(report.usage_lag_s or 0, 1e-3)) or 0
+        self._reached[~ledger.live] = 0  # it may have stopped altogether
+        self._sure[new] = self._sure_next[new] = self._reached[new]
+        self._tenants[:] = ledger.tenants
+        self._follow_reached(now)
+
+    def now(self, now: float) -> Use:
+        ledger, wiring = self._ledger, self._ledger.wiring
+        self._grow()
+        allowed = np.maximum(ledger.grant, ledger.held)
+        usage = np.where(ledger.live[:, None], self._usage, np.nan)
+        least = np.fmin(self._sure, usage)
+        # A device that was raised lately may have followed before its usage says so.
+        most = np.fmin(allowed, usage + np.maximum(allowed - self._sure, 0))
+        measured = wiring.totals(~np.isnan(usage) & ledger.uses) > 0
+        return Use(
+            wiring.totals(least).tolist(),
+            wiring.totals(np.maximum(most, least)).tolist(),
+            (measured * self._usage_lag_s.max(initial=0, where=ledger.live)).tolist(),
+            float(self._told_at.min(initial=now, where=ledger.live)),
+        )
+
+    def _follow_reached(self, now: float) -> None:
+        ledger = self._ledger
+        # An agent that does not say how far its device has got is given all of its release time.
+        wait_s = np.where(ledger.tells_reached, self._usage_lag_s, ledger.release_s)[:, None]
+        np.minimum(self._sure, self._reached, out=self._sure)
+        idle = self._sure_next <= self._sure
+        self._sure_next = np.where(idle, self._reached, np.minimum(self._sure_next, self._reached))
+        self._waiting_since[idle] = now
+        due = now >= self._waiting_since + wait_s
+        self._sure[due] = self._sure_next[due]
+        self._sure_next[due], self._waiting_since[due] = self._reached[due], now
+        np.copyto(self._sure, self._reached, where=wait_s == 0)
+
+    def _grow(self) -> None:
+        if more := len(self._ledger.tenants) - len(self._tenants):
+            for key, array in list(vars(self).items()):
+                if isinstance(array, np.ndarray):
+                    blank = np.full((more, *array.shape[1:]), np.nan if key == "_usage" else 0.0)
+                    setattr(self, key, np.concatenate([array, blank]))

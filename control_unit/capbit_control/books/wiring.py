@@ -1,0 +1,67 @@
+"""Which seat counts on which column. Seats on the same limits, alike, form a class."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capbit_control.site import Site
+
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Places = NDArray[np.intp]
+
+
+class Wiring:
+    def __init__(self, site: Site) -> None:
+        self.resources = len(site.resources)
+        #: With no limits the columns are the resources, and there is one class.
+        self.flat = not site.has_limits
+        self.resource_of: Places = np.array([column.resource for column in site.columns])
+        self.class_of: Places = np.zeros(0, np.intp)
+        on_no_limit = tuple(float(column.limit is None) for column in site.columns)
+        #: [class, column]: how much of the column one unit of a grant takes. Rows are only added.
+        self.factors: Floats = np.array([on_no_limit])
+        self._site = site
+        self._classes = {on_no_limit: 0}
+
+    def make_room(self, seats: int) -> None:
+        self.class_of = np.pad(self.class_of, (0, seats - len(self.class_of)))
+
+    def connect(self, seat: int, name: str) -> None:
+        factors = self._site.factors_of(name)
+        if factors not in self._classes:
+            self._classes[factors] = len(self._classes)
+            self.factors = np.vstack([self.factors, factors])
+        self.class_of[seat] = self._classes[factors]
+
+    def by_class(self, amounts: Floats | Flags) -> Floats:
+        """From [seat, resource] to [class, resource]."""
+        if self.flat:
+            return self.totals(amounts)[None, :]
+        size = len(self.factors)
+        return np.array([np.bincount(self.class_of, each, size) for each in amounts.T], float).T
+
+    def totals(self, amounts: Floats | Flags) -> Floats:
+        """From [seat, resource] to the load on each column."""
+        if not self.flat:
+            amounts = self.factors * self.by_class(amounts)[:, self.resource_of]
+        total: Floats = amounts.sum(axis=0, dtype=float)
+        return total
+
+    def lowest(self, by_column: Floats) -> Floats:
+        """[class, resource]: the least of these figures among the columns that a class is on."""
+        if self.flat:
+            return by_column[None, :]
+        theirs = np.where(self.factors > 0, by_column, np.inf)
+        parts = [theirs[:, self.resource_of == j].min(axis=1) for j in range(self.resources)]
+        return np.array(parts).T
+
+    def lowest_by_seat(self, by_column: Floats) -> Floats:
+        """[seat, resource], or one row that holds for every seat."""
+        lowest = self.lowest(by_column)
+        return lowest if self.flat else lowest[self.class_of]
+
+    def columns_of(self, seat: int, resource: int) -> list[tuple[int, float]]:
+        """Each with its factor, and the resource's own first."""
+        factors = self.factors[self.class_of[seat]]
+        columns = ((factors > 0) & (self.resource_of == resource)).nonzero()[0]
+        return list(zip(columns.tolist(), factors[columns].tolist()))

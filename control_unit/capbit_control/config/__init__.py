@@ -1,0 +1,21 @@
+"""Reads the control unit's file. docs/configuration.md is the reference."""
+
+from capbit_control.config._site import (
+    CONTROL_KEYS,
+    SCENARIO_KEYS,
+    SITE_VARIABLES,
+    ControlConfig,
+    load_control,
+    read_amounts,
+    read_site,
+)
+
+__all__ = [
+    "CONTROL_KEYS",
+    "SCENARIO_KEYS",
+    "SITE_VARIABLES",
+    "ControlConfig",
+    "load_control",
+    "read_amounts",
+    "read_site",
+]

@@ -1,0 +1,202 @@
+"""Hands out one resource among devices that take steps and devices that take any amount.
+
+Picture the price rising from nothing. A smooth claim grows with it, until its top or until one of
+its columns is full. A stepped claim takes each step at the price at which it would want half of
+it. A step that does not fit is passed over, so smaller steps and smooth claims get the rest.
+"""
+
+import heapq
+import math
+from bisect import bisect_right
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from capbit_common.messages import Steps
+
+#: Whoever has a step keeps it against an equal, though their weights differ in the last digits.
+_KEEPERS_EDGE = 1 - 1e-6
+_SLACK = 1e-13
+#: On a column whose room has wavered lately, a start needs up to this part of itself to spare.
+_SPARE_FOR_A_START = 0.25
+
+# What happens first at one price.
+_STEP, _GROW, _TOP, _FULL = range(4)
+
+
+@dataclass(frozen=True, slots=True)
+class Claim:
+    #: The amount that it wants for each unit of the price. With 0 it takes only what is left.
+    weight: float
+    low: float
+    top: float
+    #: Each column that it counts on, with its factor.
+    on: Sequence[tuple[int, float]]
+    steps: Steps | None = None
+    has: float = 0.0
+    #: It starts as if it wanted this much less: the debt of its turns, or −∞ to go first.
+    debt: float = 0.0
+
+    def step_above(self, amount: float) -> float:
+        """Infinity if there is none within its top. Only for an amount where it is not smooth."""
+        assert self.steps is not None
+        least, size, rungs = self.steps.least, self.steps.size, self.steps.rungs
+        if amount < least:
+            above = least
+        elif rungs is not None:
+            place = bisect_right(rungs, amount * (1 + 1e-9))
+            above = rungs[place] if place < len(rungs) else math.inf
+        else:
+            above = (math.floor(amount / size + 1e-9) + 1) * size if size else math.inf
+        return above if above <= self.top * (1 + 1e-9) else math.inf
+
+
+def hand_out(
+    claims: Sequence[Claim], room: Mapping[int, float], wavering: Mapping[int, float] | None = None
+) -> list[float]:
+    """Each claim's amount. `wavering` is how far a column's room was below that of now, lately."""
+    amounts = [claim.low for claim in claims]
+    columns = {c: _Column(x, x * _SLACK, (wavering or {}).get(c, 0.0)) for c, x in room.items()}
+    for claim in claims:
+        for c, factor in claim.on:
+            columns[c].left -= factor * claim.low
+    keen = {i: claim.weight for i, claim in enumerate(claims) if claim.weight > 0}
+    for weights in (keen, {i: 1.0 for i in range(len(claims)) if i not in keen}):
+        _Handout(claims, weights, amounts, columns).run()
+    return amounts
+
+
+@dataclass(slots=True)
+class _Column:
+    #: What is left is this, less `rate` × the price for the claims that are growing.
+    left: float
+    slack: float
+    wavering: float
+    rate: float = 0.0
+    growing: set[int] = field(default_factory=set)
+    full_at: float = math.inf
+
+
+class _Handout:
+    def __init__(
+        self,
+        claims: Sequence[Claim],
+        weights: Mapping[int, float],
+        amounts: list[float],
+        columns: Mapping[int, _Column],
+    ) -> None:
+        self._claims, self._weights = claims, weights
+        self._amounts, self._columns = amounts, columns
+        self._events: list[tuple[float, int, int]] = []
+        self._price = 0.0
+
+    def run(self) -> None:
+        """Multiples may be countless, so they grow smoothly and are then rounded to steps."""
+        claims = self._claims
+        smooth = {i for i in self._weights if not ((s := claims[i].steps) and s.size)}
+        multiples = [i for i in self._weights if i not in smooth]
+        while True:
+            self._sweep([*smooth, *multiples], whole_steps=False)
+            if not multiples:
+                return
+            for i in multiples:
+                self._round_down(i)
+            self._sweep(
+                [i for i in self._weights if not self._is_smooth(i, True)], whole_steps=True
+            )
+            multiples = [i for i in multiples if self._next_step_fits(i)]
+
+    def _sweep(self, takers: Sequence[int], *, whole_steps: bool) -> None:
+        self._price = 0.0
+        for i in takers:
+            self._await(i, whole_steps)
+        while self._events:
+            price, kind, i = heapq.heappop(self._events)
+            self._price = max(self._price, price)
+            if kind == _STEP and self._next_step_fits(i):
+                self._move(i, self._claims[i].step_above(self._amounts[i]))
+                if not whole_steps:
+                    self._await(i, whole_steps)
+            elif kind == _GROW:
+                self._grow(i)
+            elif kind == _TOP:
+                self._stop(i, self._claims[i].top)
+            elif kind == _FULL and self._columns[i].full_at == price:
+                for grower in sorted(self._columns[i].growing):
+                    self._stop(grower, self._weights[grower] * price)
+
+    def _await(self, i: int, whole_steps: bool) -> None:
+        claim, amount, weight = self._claims[i], self._amounts[i], self._weights[i]
+        if self._is_smooth(i, whole_steps):
+            if amount < claim.top:
+                heapq.heappush(self._events, (amount / weight, _GROW, i))
+        elif (above := claim.step_above(amount)) < math.inf:
+            price = ((amount + above) / 2 + (0 if amount else claim.debt)) / weight
+            if claim.has >= above * (1 - 1e-9):
+                price = min(price * _KEEPERS_EDGE, price / _KEEPERS_EDGE) or -1e-300
+            heapq.heappush(self._events, (price, _STEP, i))
+
+    def _is_smooth(self, i: int, whole_steps: bool) -> bool:
+        steps = self._claims[i].steps
+        if steps is None:
+            return True
+        in_steps = steps.rungs is not None or (whole_steps and steps.size is not None)
+        return not in_steps and self._amounts[i] >= steps.least
+
+    def _next_step_fits(self, i: int) -> bool:
+        claim, amount = self._claims[i], self._amounts[i]
+        step = claim.step_above(amount) - amount
+        for c, factor in claim.on:
+            column, needed = self._columns[c], factor * step
+            if not (amount or claim.has):
+                needed += min(column.wavering, _SPARE_FOR_A_START * needed)
+            if needed > column.left - column.rate * self._price + column.slack:
+                return False
+        return True
+
+    def _round_down(self, i: int) -> None:
+        steps, amount = self._claims[i].steps, self._amounts[i]
+        assert steps is not None
+        assert steps.size is not None
+        if amount:
+            whole = math.floor(amount / steps.size + 1e-9) * steps.size
+            self._move(i, max(whole, steps.least, self._claims[i].low))
+
+    def _move(self, i: int, amount: float) -> None:
+        for c, factor in self._claims[i].on:
+            self._columns[c].left -= factor * (amount - self._amounts[i])
+            self._watch(c)
+        self._amounts[i] = amount
+
+    def _grow(self, i: int) -> None:
+        claim, weight = self._claims[i], self._weights[i]
+        columns = [self._columns[c] for c, _ in claim.on]
+        if any(at.left - at.rate * self._price <= at.slack for at in columns):
+            return
+        for (c, factor), column in zip(claim.on, columns):
+            column.left += factor * self._amounts[i]
+            column.rate += factor * weight
+            column.growing.add(i)
+            self._watch(c)
+        heapq.heappush(self._events, (claim.top / weight, _TOP, i))
+
+    def _stop(self, i: int, amount: float) -> None:
+        claim = self._claims[i]
+        if i not in self._columns[claim.on[0][0]].growing:
+            return
+        self._amounts[i] = amount = min(max(amount, self._amounts[i]), claim.top)
+        for c, factor in claim.on:
+            column, its_rate = self._columns[c], factor * self._weights[i]
+            column.growing.remove(i)
+            column.left -= factor * amount
+            column.rate -= its_rate
+            if column.rate < its_rate / 64:  # what is left of the sum would be mostly rounding
+                column.rate = math.fsum(
+                    self._weights[k] * dict(self._claims[k].on)[c] for k in column.growing
+                )
+            self._watch(c)
+
+    def _watch(self, c: int) -> None:
+        column = self._columns[c]
+        column.full_at = column.left / column.rate if column.rate else math.inf
+        if column.rate:
+            heapq.heappush(self._events, (column.full_at, _FULL, c))

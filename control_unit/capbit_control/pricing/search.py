@@ -1,0 +1,45 @@
+"""What a search for the prices hears in each round, and what it must say.
+
+Each column has a price, and an agent answers the lowest among its columns. A higher price means
+a larger demand. Steps are no concern of a search: it sees the smooth wishes behind them.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from capbit_control.books.wiring import Flags, Floats, Places, Wiring
+
+
+@dataclass(frozen=True, slots=True)
+class Answers:
+    """One round. A search must copy what it keeps, and the seats may grow in number."""
+
+    #: [seat, resource]: what each seat last asked for; 0 for an empty one.
+    amounts: Floats
+    #: The seats whose amounts answer the search's present levels, and came in this round.
+    fresh: Flags
+    #: The seats that will answer a new price. The amounts of the others are a fixed load.
+    movable: Flags
+    #: A number for each seat, which changes whenever a session begins there.
+    tenants: Places
+    wiring: Wiring
+    #: For each column, what is to be filled; MAX_AMOUNT for a resource that only has limits.
+    targets: Floats
+    #: For each column, whether the total is above that.
+    bits: list[bool]
+
+
+class Search(Protocol):
+    @property
+    def levels(self) -> tuple[int, ...]:
+        """For each column, the price to ask next."""
+
+    @property
+    def miss(self) -> float:
+        """How far the last answers were from the best that can be had, as a part of a target."""
+
+    @property
+    def settled(self) -> bool:
+        """Nothing more is to be gained while the site stays as it is."""
+
+    def follow(self, answers: Answers) -> None: ...

@@ -1,0 +1,240 @@
+"""The shares of a resource that some devices take in steps.
+
+One price cannot divide such a resource, since equal devices would climb a step together or not at
+all. So the price settles only what each agent wishes for, as if it had no steps. The steps are
+handed out here in the order of those wishes, and each agent is told its share, which it then
+demands. The promise rests on none of this: a share is granted as any other demand is.
+"""
+
+import math
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from capbit_common.messages import Report, Share, Steps
+from capbit_common.operator_messages import OffReason
+from capbit_common.price import OCTAVE
+from capbit_common.wire import scale_of
+from capbit_control.books.ledger import Ledger
+from capbit_control.books.wiring import Flags, Floats
+from capbit_control.pricing.handout import Claim, hand_out
+from capbit_control.pricing.turns import Turns, could_start
+from capbit_control.site import Site
+
+#: A device is started on a meter's word only if there has been room for this long, or to spare.
+_STEADY_S = 30.0
+#: How long a handout waits for members that have not yet heard that wishes are wanted.
+_WAIT_FOR_WISHES_S = 1.0
+
+
+@dataclass(slots=True)
+class _Taker:
+    """A member whose agent can be told a share."""
+
+    name: str
+    agent_id: int
+    tenant: int
+    #: By resource, as is all that follows.
+    steps: Mapping[int, Steps]
+    top: Sequence[float] | None = None
+    wish: Sequence[float] | None = None
+    #: Its wish for each unit of the price.
+    weight: Sequence[float] | None = None
+    dwelling: bool = False
+    share: dict[int, float] = field(default_factory=dict)
+    told: bool = False
+
+
+class Shares:
+    def __init__(self, site: Site, epoch: int, ledger: Ledger) -> None:
+        #: The resources that are handed out here. One stays so once a member has had steps.
+        self.stepped: dict[int, Turns] = {}
+        self._site, self._epoch, self._ledger = site, epoch, ledger
+        self._takers: dict[int, _Taker] = {}
+        self._handed_out: dict[int, tuple[list[int], list[Claim], dict[int, float], object]] = {}
+        self._wishes_due_at = -math.inf
+        #: For each metered column, its lowest targets lately, each with when it last held.
+        self._lows: dict[int, deque[tuple[float, float]]] = {}
+
+    def admit(
+        self, seat: int, name: str, agent_id: int, steps: Mapping[int, Steps], now: float
+    ) -> None:
+        self._takers[seat] = _Taker(name, agent_id, int(self._ledger.tenants[seat]), steps)
+        for j in steps.keys() - self.stepped.keys():
+            self.stepped[j] = Turns(self._site.turn_s)
+            self._wishes_due_at = now + _WAIT_FOR_WISHES_S
+
+    def hear(
+        self,
+        reports: Mapping[int, Report],
+        levels: Sequence[int] | None,
+        wanted: Floats,
+        fresh: Flags,
+        now: float,
+    ) -> Floats:
+        """`wanted`, with smooth wishes in place of shares. Whoever has none is not `fresh`."""
+        ledger, amounts = self._ledger, wanted.copy()
+        tenants, in_session = ledger.tenants.tolist(), ledger.in_session.tolist()
+        self._takers = {
+            seat: taker
+            for seat, taker in self._takers.items()
+            if in_session[seat] and taker.tenant == tenants[seat]
+        }
+        lowest = ledger.wiring.lowest(np.array(levels or [0] * len(self._site.columns), float))
+        prices, class_of = np.exp2(lowest / OCTAVE).tolist(), ledger.wiring.class_of.tolist()
+        for seat, report in reports.items():
+            if report.top is not None and (taker := self._takers.get(seat)):
+                taker.top, taker.dwelling = report.top, bool(report.dwelling)
+                if report.wish is None or levels is None:
+                    fresh[seat] = False
+                else:
+                    taker.wish = report.wish
+                    taker.weight = [x / p for x, p in zip(report.wish, prices[class_of[seat]])]
+        movable = self._movable(now)
+        wishing = {s: t for s, t in self._takers.items() if t.wish and movable[s]}
+        seats = list(wishing)
+        for j in self.stepped if seats else ():
+            wishes = [min(t.wish[j], t.top[j]) for t in wishing.values() if t.wish and t.top]
+            amounts[seats, j] = np.maximum(wishes, ledger.floor[seats, j])
+        return amounts
+
+    def hand_out(
+        self,
+        targets: Sequence[float],
+        ceilings: Sequence[float],
+        shed: Sequence[float] | None,
+        round_now: int,
+        now: float,
+        *,
+        sure: bool,
+    ) -> list[tuple[str, Share]]:
+        """Shares change when the wishes are `sure`, and at once in an overload."""
+        ledger = self._ledger
+        movable = self._movable(now)
+        takers = {seat: t for seat, t in self._takers.items() if t.top and movable[seat]}
+        wavering = self._wavering(targets, now)
+        if now < self._wishes_due_at:
+            sure &= all(t.weight or not movable[seat] for seat, t in self._takers.items())
+        keep = ledger.wiring.lowest_by_seat(np.array(shed or [1.0] * len(targets)))
+        keep = np.broadcast_to(keep, ledger.grant.shape)
+        for j, turns in self.stepped.items():
+            turns.advance(now)
+            if sure or keep[:, j].min(initial=1) < 1:
+                others = ledger.wanted(now)[:, j]
+                if not sure:
+                    floor, grant = ledger.floor[:, j], ledger.grant[:, j]
+                    kept = floor + keep[:, j] * np.maximum(grant - floor, 0)
+                    others = np.where(movable, kept, others)
+                self._hand_out(j, takers, others, targets, wavering, scale_of(ceilings[j]), sure)
+        return [
+            (taker.name, self._share_of(taker, round_now))
+            for seat, taker in takers.items()
+            if taker.share and self._must_hear(seat, taker, keep[seat], ceilings)
+        ]
+
+    def why_off(self) -> dict[int, OffReason]:
+        """By seat, for the on/off devices that were left out."""
+        reasons: dict[int, OffReason] = {}
+        for j, (seats, claims, room, _) in self._handed_out.items():
+            for seat, claim, can in zip(seats, claims, could_start(claims, room)):
+                taker = self._takers.get(seat)
+                if taker is None or claim.steps is None or taker.share.get(j, 1):
+                    continue
+                if taker.dwelling:
+                    reasons[seat] = "dwell"
+                elif claim.top < claim.steps.least or not claim.weight:
+                    reasons[seat] = "idle"
+                else:
+                    reasons[seat] = (
+                        "waiting for its turn" if can and self._site.turn_s else "no room"
+                    )
+        return reasons
+
+    def full_columns(self) -> list[int]:
+        """Those on which someone's next step does not fit, though a part of them may be free."""
+        full = set()
+        for j, (seats, claims, room, _) in self._handed_out.items():
+            left = dict(room)
+            shares = [t.share.get(j, 0.0) if (t := self._takers.get(s)) else 0.0 for s in seats]
+            for claim, share in zip(claims, shares):
+                for c, factor in claim.on:
+                    left[c] -= factor * share
+            for claim, share in zip(claims, shares):
+                if claim.steps and (step := claim.step_above(share) - share) < math.inf:
+                    full |= {c for c, factor in claim.on if factor * step > left[c]}
+        return sorted(full)
+
+    def _hand_out(
+        self,
+        j: int,
+        takers: Mapping[int, _Taker],
+        others: Floats,
+        targets: Sequence[float],
+        wavering: Mapping[int, float],
+        scale: float,
+        sure: bool,
+    ) -> None:
+        ledger, wiring, turns = self._ledger, self._ledger.wiring, self.stepped[j]
+        uses, lows = ledger.uses[:, j].tolist(), ledger.floor[:, j].tolist()
+        grants, class_of = ledger.grant[:, j].tolist(), wiring.class_of.tolist()
+        # After a restart nobody has a wish yet, and a cut goes by what each has.
+        unpriced = not (sure or any(taker.weight for taker in takers.values()))
+        seats = [s for s in sorted(takers) if uses[s] and (takers[s].weight or unpriced)]
+        columns = {k: wiring.columns_of(s, j) for k, s in {class_of[s]: s for s in seats}.items()}
+        claims = []
+        for seat in seats:
+            taker, grant = takers[seat], grants[seat]
+            weight = taker.weight[j] if taker.weight else grant
+            top = max(taker.top[j] if taker.weight and taker.top else grant, lows[seat])
+            debt = -math.inf if taker.dwelling and grant else turns.debts.get(taker.name, 0.0)
+            if debt == -math.inf:
+                weight = weight or math.ulp(1)
+            on, has = columns[class_of[seat]], taker.share.get(j, grant)
+            claims.append(Claim(weight, lows[seat], top, on, taker.steps.get(j), has, debt))
+        fixed = np.zeros_like(ledger.grant)
+        fixed[:, j], fixed[seats, j] = others, 0
+        load = wiring.totals(fixed).tolist()
+        room = {c: targets[c] - load[c] for on in columns.values() for c, _ in on}
+        question = (seats, claims, room, (wavering, [takers[seat].tenant for seat in seats]))
+        if question != self._handed_out.get(j):
+            self._handed_out[j] = question
+            amounts = hand_out(claims, room, wavering)
+            turns.note([takers[seat].name for seat in seats], claims, amounts, room)
+            for seat, amount in zip(seats, amounts):
+                takers[seat].share[j] = max(math.floor(amount * scale + 1e-4) / scale, lows[seat])
+
+    def _must_hear(self, seat: int, taker: _Taker, keep: Floats, ceilings: Sequence[float]) -> bool:
+        """A share is repeated until the demand shows it, and before any signal that sheds."""
+        demand, floor = self._ledger.demand[seat], self._ledger.floor[seat]
+        first, taker.told = not taker.told, True
+        return first or any(
+            abs(demand[j] - share) * scale_of(ceilings[j]) > 0.75
+            or (keep[j] < 1 and share > floor[j])
+            for j, share in taker.share.items()
+        )
+
+    def _share_of(self, taker: _Taker, round_now: int) -> Share:
+        amounts = tuple(map(taker.share.get, range(len(self._site.resources))))
+        return Share(self._epoch, taker.agent_id, round_now, amounts)
+
+    def _movable(self, now: float) -> list[bool]:
+        movable = self._ledger.live
+        movable[self._ledger.stuck(now)] = False
+        flags: list[bool] = movable.tolist()
+        return flags
+
+    def _wavering(self, targets: Sequence[float], now: float) -> dict[int, float]:
+        for c, column in enumerate(self._site.columns):
+            if column.meter is None or (
+                c not in self._lows and targets[c] <= column.meter.fallback
+            ):
+                continue  # a meter's first reading is no wavering
+            lows = self._lows.setdefault(c, deque())
+            while lows and lows[-1][1] >= targets[c]:
+                lows.pop()
+            lows.append((now, targets[c]))
+            while lows[0][0] < now - _STEADY_S:
+                lows.popleft()
+        return {c: targets[c] - lows[0][1] for c, lows in self._lows.items()}
