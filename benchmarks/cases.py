@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from capbit.optimum import best_shares
 from capbit.optimum.smooth import relative_error
 from capbit.scenario.load import load_scenario
 from capbit.scenario.paper import paper_table
 from capbit.simulation.lockstep import Lockstep
-from capbit.simulation.result import best_shares
 from capbit_agent.costs import camera_formula
+from capbit_control.operating.status import set_capacities
 
 Table = dict[str, Any]
 Array = NDArray[np.float64]
@@ -47,6 +48,24 @@ def coupled(count: int, correlation: float, seed: int = 0, **keys: Any) -> Table
         )
 
     return fleet(count, cost, **keys)
+
+
+def many_coupled(resources: int, count: int, correlation: float, seed: int = 0) -> Table:
+    """As `coupled`. Below 0 the correlation is shared out, since only a pair can have all of it."""
+    rng, names = Random(seed), [f"r{j}" for j in range(resources)]
+    pairwise = correlation if correlation > 0 else correlation / (resources - 1)
+
+    def cost() -> str:
+        terms = [(rng.uniform(10, 30) ** 0.5, name) for name in names]
+        squares = " + ".join(f"{a * a * (1 - pairwise):.6f}*{x}^2" for a, x in terms)
+        mix = " + ".join(f"{a:.6f}*{x}" for a, x in terms)
+        rising = f" + 50*({' + '.join(names)})" if correlation < 0 else ""
+        return f"{squares} {pairwise:+.6f}*({mix})^2{rising}"
+
+    return {
+        "resources": {name: {"capacity": rng.uniform(20, 32) if correlation > 0 else 1} for name in names},
+        "agents": [{"name": f"a{number}", "cost": cost()} for number in range(count)],
+    }
 
 
 def complements(count: int, seed: int = 0) -> Table:
@@ -104,6 +123,104 @@ def motion(count: int, weight: float, at: int) -> Table:
     }
 
 
+def _mixed_agents(rng: Random, count: int) -> list[Table]:
+    agents = []
+    for number in range(count):
+        cost = f"{rng.uniform(0.2, 3):.2f}*x^2 + {rng.uniform(0, 0.3):.2f}*x^3 + {rng.choice((0, 1))}*x"
+        preference = rng.choice(({"weight": rng.choice((1, 1, 2, 5))}, {"cost": cost}))
+        top = {"max": {"x": round(rng.uniform(1, 12), 1)}} if rng.random() < 0.4 else {}
+        agents.append({"name": f"a{number}", **preference, **top})
+    return agents
+
+
+def tree(count: int, seed: int) -> Table:
+    """Limits within limits, up to four deep, of which some bind and some do not."""
+    rng, limits = Random(seed), {}
+    agents = _mixed_agents(rng, count)
+
+    def branch(names: list[str], outer: str | None, depth: int) -> None:
+        name = f"l{len(limits)}"
+        capacity = round(len(names) * rng.uniform(2, 7), 1)
+        limits[name] = {"capacity": capacity, "agents": names, "within": [outer] if outer else []}
+        if depth < 4 and len(names) > 3:
+            cut = rng.randint(1, len(names) - 2)
+            for part in (names[:cut], names[cut:-1]):
+                if rng.random() < 0.7:
+                    branch(part, name, depth + 1)
+
+    names = [agent["name"] for agent in agents]
+    for part in (names[: count // 3], names[count // 3 : -2]):
+        branch(part, None, 1)
+    resource = {"capacity": 4 * count, "limits": limits}
+    return {"policy": "price", "resources": {"x": resource}, "agents": agents}
+
+
+def three_phases(count: int, seed: int) -> Table:
+    """Devices on one phase or on all three, on the main board or on one of two sub-panels."""
+    rng = Random(seed)
+    agents = _mixed_agents(rng, count)
+    wired: dict[str, list[str]] = {}
+    for agent in agents:
+        panel = rng.choice(("", "east-", "west-"))
+        for phase in rng.choice(("123", "1", "2", "3")):
+            for limit in {f"L{phase}", f"{panel}L{phase}"}:
+                wired.setdefault(limit, []).append(agent["name"])
+    limits = {
+        name: {"capacity": round(len(names) * rng.uniform(2, 6), 1), "agents": names}
+        for name, names in sorted(wired.items())
+    }
+    return {"policy": "price", "resources": {"x": {"limits": limits}}, "agents": agents}
+
+
+def disturbed(table: Table, seed: int, at: int) -> Table:
+    """With a join, a leave, a new weight or a new capacity of a limit, at round `at`."""
+    rng = Random(seed)
+    name, limit = rng.choice(list(table["resources"]["x"]["limits"].items()))
+    agent = rng.choice(limit["agents"])
+    event = (
+        {"agent": agent, "join": True},
+        {"agent": agent, "leave": True},
+        {"agent": agent, "weight": 8},
+        {"capacity": {f"x.{name}": limit["capacity"] * rng.choice((0.5, 1.6))}},
+    )[seed % 4]
+    return {**table, "events": [{"round": at, **event}]}
+
+
+def churn(every: int, rounds: int, seed: int = 0) -> Table:
+    """Six cameras, of which one joins or leaves so many rounds apart."""
+    table, rng, away = cameras(6, seed=seed, policy="price"), Random(seed), None
+    events = []
+    for at in range(30, rounds, every):
+        name = away or rng.choice(table["agents"])["name"]
+        events.append({"round": at, "agent": name, "join" if away else "leave": True})
+        away = None if away else name
+    return {**table, "events": events}
+
+
+def restless_link(every: int, rounds: int, seed: int = 0) -> Table:
+    """Six weights on a link whose capacity is drawn anew so many rounds apart."""
+    rng = Random(seed)
+    return {
+        "policy": "price",
+        "resources": {"link": {"capacity": 100}},
+        "agents": [{"name": f"a{number}", "weight": 1 + number % 3} for number in range(6)],
+        "events": [
+            {"round": at, "capacity": {"link": 100 * rng.lognormvariate(0, 0.25)}}
+            for at in range(30, rounds, every)
+        ],
+    }
+
+
+def share_used(table: Table, rounds: int, start: int = 30) -> float:
+    """The mean part of the capacity that is granted, for the worst resource."""
+    simulation, used = Lockstep(load_scenario(table)), []
+    for _ in range(rounds):
+        simulation.step()
+        granted = np.sum([agent.grant for agent in simulation.agents.values()], axis=0)
+        used.append(np.minimum(granted / set_capacities(simulation.unit), 1))
+    return float(np.mean(used[start:], axis=0).min())
+
+
 def follow_grants(table: Table, rounds: int, start: int = 0) -> tuple[Array, Array]:
     """The real grants after each signal from `start` on, and the optimum at the end."""
     simulation = Lockstep(load_scenario(table))
@@ -114,7 +231,7 @@ def follow_grants(table: Table, rounds: int, start: int = 0) -> tuple[Array, Arr
             grants.append([simulation.agents[p.name].grant for p in simulation.script.cast])
     unit = simulation.unit
     return np.array(grants), best_shares(
-        unit.site, simulation.script.cast, unit.capacities.nominal
+        unit.site, simulation.script.cast, set_capacities(unit)
     )[1]
 
 

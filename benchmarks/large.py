@@ -16,8 +16,8 @@ import numpy as np
 from benchmarks.cases import errors, rounds_to_stay_within
 from benchmarks.rig import memory_mb, rig, show
 from capbit.fleet import Fleet, Member, load_fleet
+from capbit.optimum import best_shares
 from capbit.scenario.load import load_scenario
-from capbit.simulation.result import best_shares
 from capbit_agent.machine import Outgoing
 from capbit_common.log import log_to_stderr
 from capbit_common.loop import Loop

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from capbit.optimum import best_shares
 from capbit.optimum.smooth import Array, relative_error
 from capbit.scenario.load import Scenario, load_scenario
-from capbit.simulation.result import best_shares
 from capbit_agent.costs import Preference, camera_formula, parse_formula
 
 

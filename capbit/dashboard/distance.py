@@ -8,9 +8,9 @@ import numpy as np
 
 from capbit.dashboard.history import Floats
 from capbit.dashboard.snapshot import Snapshot
+from capbit.optimum import best_shares
 from capbit.optimum.smooth import relative_error
 from capbit.scenario.load import Scenario
-from capbit.simulation.result import best_shares
 from capbit_agent.costs import camera_formula, parse_formula
 from capbit_agent.profile import Profile
 from capbit_common.errors import CapbitError

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from capbit.optimum import best_shares
 from capbit.optimum.smooth import relative_error
 from capbit.report.trace import Array, Snapshot, Stage, Trace
-from capbit.simulation.result import best_shares
 from capbit_agent.costs import Preference
 from capbit_control.site import Site
 

@@ -18,7 +18,7 @@ from capbit_control.config import (
     CONTROL_KEYS,
     SCENARIO_KEYS,
     SITE_VARIABLES,
-    read_amounts,
+    read_capacities,
     read_site,
 )
 from capbit_control.pricing.steering import initial_terms
@@ -195,7 +195,7 @@ class _Cast:
         amounts = row.table("capacity", '{ storage = "100 GB" }')
         event = Event(
             round=round,
-            capacity=read_amounts(amounts, self._top, self._site.resources),
+            capacity=read_capacities(amounts, self._site),
             agent=row.get("agent", values.name),
             leave=row.get("leave", values.boolean, False),
             join=row.get("join", values.boolean, False),

@@ -1,31 +1,14 @@
 """A run as `--json` prints it, beside the central optimum where SciPy is installed."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from capbit.console import state_of
-from capbit.optimum.smooth import optimum, relative_error
+from capbit.optimum import best_shares, relative_error
 from capbit.simulation.run import Run
-from capbit_agent.costs import Preference
-from capbit_agent.needs import Needs
-from capbit_agent.profile import Profile
 from capbit_common.errors import CapbitError
 from capbit_common.extras import has_extra
-from capbit_control.pricing.steering import initial_terms
-from capbit_control.site import Site, cap_of
-
-
-def best_shares(
-    site: Site, profiles: Sequence[Profile], capacities: Sequence[float]
-) -> tuple[list[Preference], NDArray[np.float64]]:
-    """Each agent's preference, and the shares that a central optimiser would choose."""
-    terms = initial_terms(site, capacities)
-    preferences = [Needs(p, terms, cap_of(site, p.name)).preference for p in profiles]
-    limits = [resource.threshold * c for resource, c in zip(site.resources, capacities)]
-    return preferences, optimum(preferences, limits)
 
 
 def summarise(run: Run) -> dict[str, Any]:

@@ -38,7 +38,7 @@ class Script:
         while self._events and self._events[0].round <= round_now:
             event = self._events.popleft()
             self.played += 1
-            for index, resource in enumerate(unit.site.resources):
+            for index, resource in enumerate(unit.site.columns):
                 if resource.name in event.capacity:
                     set_capacity(unit, index, event.capacity[resource.name])
             if (name := event.agent) is None:

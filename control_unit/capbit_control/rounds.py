@@ -12,6 +12,7 @@ from capbit_control.books.wiring import Floats
 from capbit_control.pricing.search import Answers
 from capbit_control.pricing.shares import Shares
 from capbit_control.pricing.steering import Steering
+from capbit_control.pricing.trials import Verdict
 from capbit_control.site import Site
 
 
@@ -73,8 +74,8 @@ class Rounds:
         """Also books the raises that it allows."""
         site, ledger, room, stepped = self._site, self._ledger, self._room, self._shares.stepped
         shed = room.parts_to_keep(tally.capacities, now, lowering=False)
-        sure = self._steer(tally, reports, now, recovering=recovering, cut=shed is not None)
-        trial = site.has_trials and not sure
+        verdict = self._steer(tally, reports, now, recovering=recovering, cut=shed is not None)
+        sure, trial = verdict is Verdict.TAKE, verdict is not Verdict.TAKE
         deferred = shed is not None and trial and not recovering and self._cut_can_wait()
         self._was_overloaded = shed is not None
         shares = []
@@ -84,11 +85,11 @@ class Rounds:
         elif shed and site.has_trials and sure:
             shed = room.parts_to_keep(tally.capacities, now, lowering=True)
 
-        may_raise = [not recovering and (sure or at.resource in stepped) for at in site.columns]
+        may_raise = [not recovering and (verdict is not Verdict.TRIAL or at.resource in stepped) for at in site.columns]
         full = room.closed(tally.capacities)
         closed = [bit or over or not may for bit, over, may in zip(tally.bits, full, may_raise)]
         part = (
-            room.parts_to_raise(closed, may_raise, tally.targets, now) if site.has_trials else None
+            room.parts_to_raise(closed, may_raise, tally.targets, now, lowering=sure) if site.has_trials else None
         )
         ledger.allow_raises(closed, part)
         owed = [] if recovering else room.seats_owed_their_min(tally.capacities)
@@ -106,9 +107,8 @@ class Rounds:
         if self._site.policy == "price":
             one, wiring = np.ones(1, bool), self._ledger.wiring
             figures: Floats = np.maximum([measured], 0)
-            answers = Answers(
-                figures, one, one, np.ones(1, np.intp), wiring, np.array(targets), bits
-            )
+            seat = (figures, 0 * figures, figures >= 0, capacities, one, one, np.ones(1, np.intp))
+            answers = Answers(*seat, wiring, np.array(targets), bits)
             self._steering.follow(answers, cut=False)
         else:
             self._steering.tune(bits, self._ledger, targets)
@@ -116,14 +116,13 @@ class Rounds:
 
     def _steer(
         self, tally: Tally, reports: dict[int, Report], now: float, *, recovering: bool, cut: bool
-    ) -> bool:
-        """Returns whether agents may take what they asked for."""
+    ) -> Verdict:
         ledger, steering = self._ledger, self._steering
         unpriced, self.unpriced = self.unpriced, []
         if self._site.policy != "price":
             if reports:
                 steering.tune(tally.bits, ledger, tally.targets)
-            return True
+            return Verdict.TAKE
         amounts, fresh, movable = ledger.wanted(now), ledger.counted.copy(), ledger.live
         targets, bits = np.array(tally.targets), tally.bits
         if self._site.has_trials:
@@ -134,8 +133,8 @@ class Rounds:
             amounts = self._shares.hear(reports, levels, amounts, fresh, now)
             bits = (ledger.wiring.totals(amounts) > targets * ROUNDING).tolist()
         if recovering or not reports:
-            return not self._site.has_trials
-        answers = Answers(amounts, fresh, movable, ledger.tenants, ledger.wiring, targets, bits)
+            return steering.without_answers
+        answers = Answers(amounts, ledger.floor, ledger.uses, steering.ceilings, fresh, movable, ledger.tenants, ledger.wiring, targets, bits)
         return steering.follow(answers, cut=cut)
 
     def _cut_can_wait(self) -> bool:

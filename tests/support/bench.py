@@ -1,28 +1,59 @@
 """Real state machines joined in memory, with every message in the test's hands."""
 
+import itertools
 from collections import defaultdict
 
 from capbit.scenario.load import load_scenario
+from capbit_agent.config import parse_change
 from capbit_agent.machine import AgentMachine
 from capbit_common.messages import Claim, Report, Signal
+from capbit_common.operator_messages import Command
 from capbit_common.wire import BadMessage
+from capbit_control.config import load_control
 from capbit_control.machine import ControlMachine
 from capbit_control.membership.roster import Roster
+from capbit_control.operating.commands import carry_out
+from capbit_control.operating.status import full_status
 
 
 class Bench:
-    def __init__(self, table):
+    def __init__(self, table, absent=()):
         self.scenario = load_scenario(table)
         self.now = 0.0
         self.cut_off = set()
         self.signals, self.replies, self.reports = [], defaultdict(list), {}
-        self.agents = {p.name: AgentMachine(p, n) for n, p in enumerate(self.scenario.agents, 1)}
+        self.profiles = {profile.name: profile for profile in self.scenario.agents}
+        self.agents, self.site, self._ids = {}, self.scenario.site, itertools.count(1)
+        #: Called whenever grants may have moved.
+        self.watch = lambda: None
+        for name in self.profiles:
+            if name not in absent:
+                self.start(name)
         self.unit = None
         self.restart(Roster(site=self.scenario.site.name))
 
-    def restart(self, roster):
+    def start(self, name, **options):
+        self.agents[name] = AgentMachine(self.profiles[name], next(self._ids), **options)
+        return self.agents[name]
+
+    def leave(self, name, keeps_min=False):
+        self.send(name, self.agents.pop(name).bye(keeps_min=keeps_min))
+
+    def change(self, name, **keys):
+        self.send(name, self.agents[name].change(parse_change(keys)))
+
+    def set(self, **capacities):
+        """Two underscores stand for the dot before a limit."""
+        named = {name.replace("__", "."): x for name, x in capacities.items()}
+        return carry_out(self.unit, Command(capacity=named))
+
+    def status(self):
+        return full_status(self.unit, self.now)
+
+    def restart(self, roster, table=None):
+        self.site = load_control(table).site if table else self.site
         epoch = self.unit.epoch + 1 if self.unit else 1
-        self.unit = ControlMachine(self.scenario.site, epoch, roster, self.now)
+        self.unit = ControlMachine(self.site, epoch, roster, self.now)
         self.unit.on_connect(self.now)
         self.rounds(1)
 
@@ -41,7 +72,7 @@ class Bench:
             self.rounds(1)
 
     def grants(self):
-        return [agent.grant_at(self.now)[0] for agent in self.agents.values()]
+        return [(agent.grant_at(self.now) or (0,))[0] for agent in self.agents.values()]
 
     def send(self, name, message):
         if isinstance(message, Report):
@@ -51,7 +82,7 @@ class Bench:
             try:
                 handle(name, message, self.now)
             except BadMessage as bad:
-                self.unit.history.drop(bad.reason, name)
+                self.unit.on_dropped(bad.reason, name)
 
     def deliver(self):
         while self.unit.outbox or self.unit.members.unsaved:
@@ -67,3 +98,4 @@ class Bench:
                     ):
                         hear = agent.on_signal if is_signal else agent.on_reply
                         self.send(name, hear(message, self.now))
+                        self.watch()

@@ -12,10 +12,10 @@ import docker
 import pytest
 
 from capbit.demo.local_broker import free_port
+from capbit.optimum import best_shares
 from capbit.optimum.smooth import relative_error
 from capbit.scenario.load import load_scenario
 from capbit.scenario.paper import paper_table
-from capbit.simulation.result import best_shares
 
 ROOT = Path(__file__).parents[2]
 #: A first build installs everything, on a machine that may be busy.

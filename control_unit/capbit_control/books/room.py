@@ -37,7 +37,7 @@ class Room:
         return _over(self._exposure(), capacities)
 
     def parts_to_raise(
-        self, closed: Sequence[bool], may: Sequence[bool], targets: Sequence[float], now: float
+        self, closed: Sequence[bool], may: Sequence[bool], targets: Sequence[float], now: float, *, lowering: bool
     ) -> list[float] | None:
         """For the closed columns on which raises `may` be made at all."""
         wanting = [c for c, both in enumerate(zip(closed, may)) if all(both)]
@@ -46,7 +46,8 @@ class Room:
             return None
         ledger = self._ledger
         taken, exposure = self._totals(ledger.taken()).tolist(), self._exposure()
-        leaving = np.maximum(ledger.taken() - ledger.wanted(now), 0)
+        staying = ledger.wanted(now) if lowering else np.maximum(ledger.wanted(now), ledger.grant)
+        leaving = np.maximum(ledger.taken() - staying, 0)
         about_to_be_free = self._totals(leaving * ledger.counted[:, None]).tolist()
         parts = [0.0 if is_closed else 1.0 for is_closed in closed]
         for c in wanting:

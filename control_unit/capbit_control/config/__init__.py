@@ -6,7 +6,7 @@ from capbit_control.config._site import (
     SITE_VARIABLES,
     ControlConfig,
     load_control,
-    read_amounts,
+    read_capacities,
     read_site,
 )
 
@@ -16,6 +16,6 @@ __all__ = [
     "SITE_VARIABLES",
     "ControlConfig",
     "load_control",
-    "read_amounts",
+    "read_capacities",
     "read_site",
 ]

@@ -125,7 +125,7 @@ def read_site(table: Table) -> Site:
     return replace(site, caps=_read_caps(table, resources))
 
 
-def read_amounts(
+def _read_amounts(
     amounts: Table, top: Table, resources: tuple[Resource, ...], *, allow_zero: bool = False
 ) -> dict[str, float]:
     """A table of amounts by resource, in the file whose top-level table is `top`."""
@@ -137,13 +137,28 @@ def read_amounts(
     }
 
 
+def read_capacities(amounts: Table, site: Site) -> dict[str, float]:
+    """By column. TOML makes a table of `current.garage = 10`, so that is taken too."""
+    flat = {}
+    for name, raw in amounts.entries.items():
+        inner = raw if isinstance(raw, Mapping) else {None: raw}
+        flat |= {name if limit is None else f"{name}.{limit}": x for limit, x in inner.items()}
+    amounts = replace(amounts, entries=flat)
+    amounts.allow([column.name for column in site.columns], "resource or limit" if site.has_limits else "resource")
+    return {
+        column.name: value
+        for column in site.columns
+        if (value := amounts.get(column.name, in_unit(column.unit, allow_zero=True))) is not None
+    }
+
+
 def _read_caps(table: Table, resources: tuple[Resource, ...]) -> dict[str, dict[str, float]]:
     by_agent = table.table("caps", '{ cam-01 = { uplink = "5 Mbps" } }')
     caps = {}
     for agent in by_agent.entries:
         amounts = by_agent.table(agent, '{ uplink = "5 Mbps" }')
         try:
-            caps[values.name(agent)] = read_amounts(amounts, table, resources, allow_zero=True)
+            caps[values.name(agent)] = _read_amounts(amounts, table, resources, allow_zero=True)
         except ValueError as error:
             by_agent.complain(agent, str(error))
     return caps

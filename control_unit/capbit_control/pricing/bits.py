@@ -14,10 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from capbit_common.price import BOUND, OCTAVE
-from capbit_control.pricing.search import Answers
+from capbit_control.pricing.search import FIRST_LEVEL, Answers
 
-#: Not a price of 1, at which an agent's demand would spell out its weight.
-FIRST_LEVEL = OCTAVE // 3
 FIRST_STEP = 4 * OCTAVE
 LARGEST_STEP = 8 * OCTAVE
 #: The step near a price that was right before: too small for its overshoot to hurt anyone.

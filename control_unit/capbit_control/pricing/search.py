@@ -4,10 +4,15 @@ Each column has a price, and an agent answers the lowest among its columns. A hi
 a larger demand. Steps are no concern of a search: it sees the smooth wishes behind them.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+from capbit_common.price import OCTAVE
 from capbit_control.books.wiring import Flags, Floats, Places, Wiring
+
+#: Not a price of 1, at which an agent's demand would spell out its weight.
+FIRST_LEVEL = OCTAVE // 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,6 +21,11 @@ class Answers:
 
     #: [seat, resource]: what each seat last asked for; 0 for an empty one.
     amounts: Floats
+    #: [seat, resource]: each one's `min`, and whether it takes that resource at all.
+    floors: Floats
+    uses: Flags
+    #: For each resource, the most that one agent may ask for.
+    ceilings: Sequence[float]
     #: The seats whose amounts answer the search's present levels, and came in this round.
     fresh: Flags
     #: The seats that will answer a new price. The amounts of the others are a fixed load.
@@ -36,7 +46,10 @@ class Search(Protocol):
 
     @property
     def miss(self) -> float:
-        """How far the last answers were from the best that can be had, as a part of a target."""
+        """How far the last answers were from the best that can be had, as a part of a target.
+
+        It is 0 once they are right.
+        """
 
     @property
     def settled(self) -> bool:

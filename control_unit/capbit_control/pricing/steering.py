@@ -8,12 +8,12 @@ from capbit_common.messages import FEATURES, SHARES, TRIALS, ResourceTerms, Term
 from capbit_common.price import BOUND
 from capbit_control.books.ledger import Ledger
 from capbit_control.pricing.bits import BitSearch
+from capbit_control.pricing.metered import MeteredSearch
 from capbit_control.pricing.search import Answers, Search
-from capbit_control.pricing.trials import Trials
+from capbit_control.pricing.totals import TotalsSearch
+from capbit_control.pricing.trials import Trials, Verdict
 from capbit_control.pricing.tuning import Tuner
 from capbit_control.site import Site
-
-_SEARCHES = {"bits": BitSearch, "totals": BitSearch}
 
 
 class Steering:
@@ -52,19 +52,29 @@ class Steering:
     def begin(self) -> None:
         """Puts a price out, under `price`."""
         site, levels = self._site, self._resume_at
-        if site.policy == "price" and self._search is None:
-            known = levels and [max(levels) if level == -BOUND else level for level in levels]
-            self._search = _SEARCHES[site.search](len(site.columns), known, gentle=site.meter_only)
+        if site.policy != "price" or self._search is not None:
+            return
+        known = levels and [max(levels) if level == -BOUND else level for level in levels]
+        columns = len(site.columns)
+        if site.search == "bits":
+            self._search = BitSearch(columns, known, gentle=site.meter_only)
+        elif site.meter_only:
+            self._search = MeteredSearch(columns, known)
+        else:
+            self._search = TotalsSearch(columns, known, is_cost=site.objective == "cost")
 
-    def follow(self, answers: Answers, *, cut: bool) -> bool:
-        """Returns whether agents may take what they asked for, which they may not in a trial."""
+    def follow(self, answers: Answers, *, cut: bool) -> Verdict:
         if (search := self._search) is None:
             self.begin()  # demands that answer no price say nothing of it
-            return not self._site.has_trials
+            return self.without_answers
         search.follow(answers)
         if not self._site.has_trials:
-            return True
-        return self._trials.are_over(search.miss, settled=search.settled, cut=cut)
+            return Verdict.TAKE
+        return self._trials.judge(search.miss, settled=search.settled, cut=cut)
+
+    @property
+    def without_answers(self) -> Verdict:
+        return Verdict.TRIAL if self._site.has_trials else Verdict.TAKE
 
     def tune(self, bits: Sequence[bool], ledger: Ledger, targets: Sequence[float]) -> None:
         if not self._tunes:

@@ -1,15 +1,26 @@
 """When the answers to a price are good enough for devices to be set to them.
 
-A change sets a device twice at most: once when the answers are near, and once when the search
-has settled. A site that never sits still is served too, since "near" widens as trials go on.
+A change lowers a device twice at most: once when the answers are near, and once when they are
+right. A site that never sits still is served too, since "near" widens as trials go on.
 """
 
 import math
+from enum import Enum, auto
 
-_NEAR = 0.002
-_PATIENT_TRIALS = 4
+_NEAR = 0.004
 #: An overload cannot wait for a third round, so answers this near will do.
 _NEAR_IN_A_CUT = 0.05
+_PATIENT_TRIALS = 6
+_PATIENT_POLISH = 10
+
+
+class Verdict(Enum):
+    #: The answers are to a guess, and no grant moves.
+    TRIAL = auto()
+    #: They are nearer than those that were taken, so room that has come free may be used.
+    RAISE = auto()
+    #: Every agent takes what it asked for.
+    TAKE = auto()
 
 
 class Trials:
@@ -18,15 +29,14 @@ class Trials:
         #: The miss of the answers that were last taken, until the search settles.
         self._taken_at: float | None = None
 
-    def are_over(self, miss: float, *, settled: bool, cut: bool) -> bool:
-        """Whether agents are to take what they asked for in this round."""
-        overdue = max(self._trials - _PATIENT_TRIALS, 0)
-        near = max(math.ldexp(_NEAR, min(overdue, 64)), _NEAR_IN_A_CUT * cut)
+    def judge(self, miss: float, *, settled: bool, cut: bool) -> Verdict:
         if self._taken_at is not None and miss > max(self._taken_at, _NEAR):
             self._taken_at = None  # the site has changed again
-        polishing = self._taken_at is not None and not (overdue or cut)
-        if settled or (miss <= near and not polishing):
+        overdue = min(max(self._trials - _PATIENT_TRIALS, 0), 64)
+        near = max(math.ldexp(_NEAR, overdue), _NEAR_IN_A_CUT * cut)
+        polishing = self._taken_at is not None and self._trials < _PATIENT_POLISH and not cut
+        if miss == 0 or (miss <= near and not polishing):
             self._trials, self._taken_at = 0, None if settled else miss
-            return True
+            return Verdict.TAKE
         self._trials += 1
-        return False
+        return Verdict.RAISE if polishing and miss <= _NEAR else Verdict.TRIAL

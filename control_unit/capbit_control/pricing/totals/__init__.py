@@ -1,0 +1,87 @@
+"""The search on the totals.
+
+A total is nearly a power of its price, so in logarithms it is nearly a straight line, and one
+step along the last slope lands close to the target. `slopes` keeps those slopes, `filling` takes
+the step for all of a resource's limits at once, and `resource` decides when that is over. Where
+agents' costs tie resources together, `coupled` moves their prices as one.
+
+Inside this package a price is in octaves: its logarithm to base 2.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from capbit_common.price import OCTAVE
+from capbit_control.books.wiring import Floats
+from capbit_control.pricing.search import FIRST_LEVEL, Answers
+from capbit_control.pricing.totals.coupled import Coupled
+from capbit_control.pricing.totals.resource import ResourceSearch
+from capbit_control.pricing.totals.slopes import HIGHEST
+
+#: After lost messages the price waits until no more than this share of the agents is behind.
+_MOST_BEHIND = 0.05
+_LONGEST_WAIT = 4
+#: A price that cannot move by a whole level has arrived, if it is at least this near.
+_STUCK = 1e-4
+#: Costs cease to count as coupled after this many steps in which no demand went against its price.
+_STEPS_WITHOUT_A_SIGN = 4
+
+
+class TotalsSearch:
+    def __init__(self, columns: int, resume_at: Sequence[int] | None, *, is_cost: bool) -> None:
+        self.levels = tuple(resume_at or [FIRST_LEVEL] * columns)
+        self.miss, self.settled = 1.0, False
+        self._resources: list[ResourceSearch] = []
+        self._coupled = Coupled(is_cost=is_cost)
+        self._heard: list[bytes] = []
+        self._waited = 0
+        #: For how many more steps the prices move together.
+        self._coupled_for = 0.0
+
+    def follow(self, answers: Answers) -> None:
+        heard = [part.tobytes() for part in (answers.amounts, answers.targets, answers.tenants)]
+        if self.settled and heard == self._heard:
+            return
+        self._heard, wiring = heard, answers.wiring
+        prices = np.array(self.levels) / OCTAVE
+        if not self._resources:
+            self._resources = [ResourceSearch(j, wiring, prices) for j in range(wiring.resources)]
+        resources = self._resources
+        for each in resources:
+            each.hear(answers, prices, coupled=self._coupled_for > 0)
+        self.miss, self.settled = max(0 if each.is_right else each.miss for each in resources), False
+        if len(resources) > 1 and any(each.slopes.went_astray for each in resources):
+            # One sign may be an agent that changed its mind just then. A second one is not.
+            self._coupled_for = math.inf if self._coupled_for else _STEPS_WITHOUT_A_SIGN
+        behind = max(each.slopes.behind for each in resources)
+        self._waited = self._waited + 1 if behind > _MOST_BEHIND else 0
+        if not 0 < self._waited <= _LONGEST_WAIT:
+            levels = tuple(np.rint(self._step(prices) * OCTAVE).astype(np.int64).tolist())
+            self.settled = levels == self.levels and self.miss < _STUCK
+            self.levels, self.miss, self._waited = levels, 0 if self.settled else self.miss, 0
+
+    def _step(self, prices: Floats) -> Floats:
+        alone, loads, aims = (np.zeros(len(prices)) for _ in range(3))
+        free = np.zeros(len(prices), bool)
+        for each in self._resources:
+            at = each.columns
+            alone[at], loads[at], free[at] = each.step(prices[at]), each.loads, each.free(prices[at])
+            aims[at] = each.loads if each.is_right else each.aims
+        if len(self._resources) == 1:
+            return alone
+        changed = any(each.slopes.has_changed for each in self._resources)
+        if not self._coupled_for:
+            self._coupled.watch(prices, loads, disturbed=changed)
+            # A resource that nobody wants yet may only be undercut by others, so it keeps up.
+            if (unwanted := free & (loads == 0)).any() and (wanted := free & (loads > 0)).any():
+                rise = np.median((alone - prices)[wanted])
+                alone[unwanted] = np.where(rise > 2, prices + rise, alone)[unwanted]
+            return np.clip(alone, -HIGHEST, HIGHEST)
+        if changed or self.miss == 0:
+            self._coupled.start_afresh()
+        if self.miss > 0 and free.any():
+            self._coupled_for -= 1
+            alone[free] = self._coupled.step(prices, loads, aims, free)
+        return np.clip(alone, -HIGHEST, HIGHEST)

@@ -1,0 +1,127 @@
+"""The next price of each of a resource's columns.
+
+Picture one price rising for everyone. When a column is full it keeps that price, and so do its
+classes, while the price goes on for the rest. Each column's price comes from the classes' curves,
+and is kept inside the bracket that earlier rounds have shown. Where the curves say nothing, as
+with saturated demands, jumps and nearly flat costs, the bracket is widened or halved.
+"""
+
+from collections import deque
+
+import numpy as np
+
+from capbit_common.price import OCTAVE
+from capbit_control.books.wiring import Flags, Floats
+from capbit_control.pricing.totals.slopes import HIGHEST, LN2, STEEP, Curves, growth
+
+_FIRST_STRIDE = 4.0
+_LONGEST_STEP = 24.0
+#: A bracket's end is asked again once this many rounds have all fallen on the other side.
+_DOUBT_AFTER = 5
+_KEPT = 48
+#: No level lies inside a bracket this narrow.
+_JUMP = 1.5 / OCTAVE
+
+
+class Filling:
+    def __init__(self, prices: Floats) -> None:
+        #: For each column, whether its total jumps over the target right above its price.
+        self.at_a_jump: Flags = np.zeros(len(prices), bool)
+        #: The classes' prices and totals, in rounds since the site last changed.
+        self._rounds: deque[tuple[Floats, Floats]] = deque(maxlen=_KEPT)
+        #: For each column, the last price that filled it.
+        self._home = prices.copy()
+        self._blind_steps = np.zeros(len(prices))
+
+    def note(self, curves: Curves, *, disturbed: bool) -> None:
+        if disturbed or (self._rounds and len(self._rounds[-1][0]) != len(curves.price)):
+            self._rounds.clear()
+        if self._rounds and np.array_equal(self._rounds[-1][0], curves.price):
+            self._rounds.pop()
+        self._rounds.append((curves.price, curves.fixed + curves.moving))
+
+    def fill(self, curves: Curves, factors: Floats, targets: Floats, aims: Floats) -> Floats:
+        """`factors` is [class, column]. The `aims` are a hair off the `targets`."""
+        prices = np.full(len(targets), HIGHEST)
+        blind = np.zeros(len(targets), bool)
+        totals, rising = curves.fixed + curves.moving, curves.present.copy()
+        self.at_a_jump[:] = False
+        while rising.any():
+            on = (factors > 0) & rising[:, None]
+            taken = (totals * ~rising) @ factors
+            wanted, guessed, jumps = self._prices_for(curves, factors * on, targets - taken, aims - taken)
+            class_prices = np.where(on, wanted, np.inf).min(axis=1)
+            # A column is full first if none of its classes is stopped sooner by another.
+            full = on.any(axis=0) & (np.where(on, class_prices[:, None], np.inf).min(axis=0) >= wanted)
+            prices[full], blind[full], self.at_a_jump[full] = wanted[full], guessed[full], jumps[full]
+            stopped = on[:, full].any(axis=1)
+            totals = np.where(stopped, curves.at(np.where(stopped, class_prices, 0)), totals)
+            rising &= ~stopped
+        self._blind_steps = (self._blind_steps + 1) * blind
+        return np.rint(prices * OCTAVE) / OCTAVE
+
+    def remember(self, right_prices: Floats) -> None:
+        self._home = np.where(np.abs(right_prices) < HIGHEST, right_prices, self._home)
+
+    def _prices_for(
+        self, curves: Curves, factors: Floats, room: Floats, aims: Floats
+    ) -> tuple[Floats, Flags, Flags]:
+        """For each column alone: its price, whether that is a blind guess, and whether a jump."""
+        on = factors > 0
+        low, high, doubted = self._bracket(factors, on, room)
+        wanted = _on_the_curves(curves, factors, aims)
+        blind = ~((low - 2 / OCTAVE <= wanted) & (wanted < high))
+        loads = (curves.fixed + curves.moving) @ factors
+        jumps = high - low <= _JUMP
+        if blind.any():
+            wanted = np.where(blind, self._guess(low, high, idle=loads == 0), wanted)
+            wanted = np.where(blind & doubted, np.where(loads > room, low, high), wanted)
+        wanted = np.where(jumps, low, wanted)
+        wanted = np.where(curves.least @ factors >= room, -HIGHEST, wanted)
+        return np.clip(wanted, -HIGHEST, HIGHEST), blind, jumps
+
+    def _bracket(self, factors: Floats, on: Flags, room: Floats) -> tuple[Floats, Floats, Flags]:
+        """The highest price known to fit, the lowest known not to, and whether one is in doubt."""
+        prices, totals = (np.array(part) for part in zip(*self._rounds))
+        over = totals @ factors > room * (1 + 1e-12)
+        cheapest = np.array([np.where(on, row[:, None], np.inf).min(axis=0) for row in prices])
+        dearest = np.array([np.where(on, row[:, None], -np.inf).max(axis=0) for row in prices])
+        lows, highs = np.where(over, -np.inf, cheapest), np.where(over, dearest, np.inf)
+        # The last round is the truth, whatever the site was before.
+        low = np.where(lows < highs[-1], lows, -np.inf).max(axis=0)
+        high = np.where(highs > low, highs, np.inf).min(axis=0)
+        streak = np.cumprod(over[::-1] == over[-1], axis=0).sum(axis=0)
+        far_end = np.abs(np.where(over[-1], low, high))
+        doubted = (streak == _DOUBT_AFTER) & (far_end < HIGHEST) & (high - low > _JUMP)
+        return np.minimum(low, HIGHEST), np.maximum(high, -HIGHEST), doubted
+
+    def _guess(self, low: Floats, high: Floats, idle: Flags) -> Floats:
+        stride = _FIRST_STRIDE * 2 ** np.minimum(self._blind_steps, 4)
+        no_low, no_high = low <= -HIGHEST, high >= HIGHEST
+        bottom, top = np.maximum(low, -HIGHEST), np.minimum(high, HIGHEST)
+        middle = np.floor((bottom + top) / 2 * OCTAVE) / OCTAVE
+        up = np.where(high == np.inf, bottom + stride, np.minimum(bottom + stride, middle))
+        # Demands that have stopped growing are most likely all at their `max`: one look will tell.
+        up = np.where((high == np.inf) & (~idle | (self._blind_steps >= 2)), HIGHEST, up)
+        down = np.where(low == -np.inf, top - stride, np.maximum(top - stride, middle))
+        guess = np.where(no_high, up, np.where(no_low, down, middle))
+        from_a_bound = (no_low | no_high) & (low < self._home) & (self._home < high)
+        return np.where(from_a_bound, self._home, guess)
+
+
+def _on_the_curves(curves: Curves, factors: Floats, aims: Floats) -> Floats:
+    """Newton's method on the log of each column's moving part; NaN where nothing moves."""
+    weights, rest = factors * curves.moving[:, None], aims - curves.fixed @ factors
+    with np.errstate(divide="ignore", invalid="ignore"):
+        start = prices = curves.price @ weights / weights.sum(axis=0)
+        has_lines = (curves.slope > STEEP) @ weights > 0
+        slopes = curves.slope[:, None]
+        for _ in range(1 if len(weights) == 1 else 12):
+            parts = weights * growth(slopes, prices - curves.price[:, None])
+            total = parts.sum(axis=0)
+            rate = (slopes * np.where(slopes > STEEP, weights * (parts > 0), parts)).sum(axis=0)
+            step = np.where(has_lines, (rest - total) / LN2, np.log2(rest / total) * total) / rate
+            prices = np.clip(prices + step, start - _LONGEST_STEP, start + _LONGEST_STEP)
+            if not (np.abs(step) > 1e-7).any():
+                break
+    return np.where(rest > 0, prices, np.nan)

@@ -1,0 +1,87 @@
+"""The search for one resource's prices, and when it is over."""
+
+import numpy as np
+
+from capbit_control.books.ledger import ROUNDING
+from capbit_control.books.wiring import Flags, Floats, Wiring
+from capbit_control.pricing.search import Answers
+from capbit_control.pricing.totals.filling import Filling
+from capbit_control.pricing.totals.slopes import HIGHEST, Curves, Slopes
+
+#: A total this close under its target is right. Each agent's rounding adds a little.
+_TOLERANCE, _TOLERANCE_PER_AGENT = 8e-7, 2e-8
+#: Prices this near are where the search returns to after a spell of spare capacity.
+_HOME = 0.01
+#: Then these parts of the target are tried too, so that a round share comes out round.
+_LAST_TRIES = (1 + 1e-7, 1.0)
+
+
+class ResourceSearch:
+    """Its vectors have an entry for each of `columns`."""
+
+    curves: Curves
+    factors: Floats
+    loads: Floats
+    #: Whether some class answers that column's price.
+    binding: Flags
+
+    def __init__(self, resource: int, wiring: Wiring, prices: Floats) -> None:
+        self.columns = (wiring.resource_of == resource).nonzero()[0]
+        self.slopes = Slopes(resource)
+        self.targets: Floats = np.zeros(0)
+        self.miss = 1.0
+        self.is_right = False
+        self.tolerance = _TOLERANCE
+        self._filling = Filling(prices[self.columns])
+        self._tries_left = len(_LAST_TRIES)
+        #: Prices that were right, while a last try is out.
+        self._fallback: Floats | None = None
+
+    def hear(self, answers: Answers, all_prices: Floats, *, coupled: bool) -> None:
+        prices, targets = all_prices[self.columns], answers.targets[self.columns]
+        self.factors = factors = answers.wiring.factors[:, self.columns]
+        theirs = np.where(factors > 0, prices, np.inf)
+        self.curves = curves = self.slopes.hear(answers, theirs.min(axis=1))
+        self._filling.note(curves, disturbed=self.slopes.disturbed)
+        if self.slopes.disturbed or not np.array_equal(targets, self.targets):
+            self._tries_left, self._fallback = len(_LAST_TRIES), None
+            self._filling.at_a_jump[:] = False
+        self.targets, self.loads = targets, (curves.fixed + curves.moving) @ factors
+        self.binding = ((theirs == curves.price[:, None]) & curves.present[:, None]).any(axis=0)
+        self.tolerance = _TOLERANCE + _TOLERANCE_PER_AGENT * int(answers.movable.sum())
+        if coupled:
+            self.tolerance, self._tries_left, self._fallback = 10 * self.tolerance, 0, None
+
+        bearable = np.maximum(targets, curves.least @ factors) * ROUNDING
+        over = np.maximum(self.loads - bearable, 0)
+        wants_more = self.binding & (prices < HIGHEST) & ~self._filling.at_a_jump
+        under = np.maximum(targets - self.loads, 0) * wants_more
+        self.miss = float(((over + under) / np.maximum(bearable, 1e-300)).max())
+        self.is_right = self.miss <= self.tolerance and not over.any()
+        if self.miss < _HOME:
+            self._filling.remember(prices)
+
+    @property
+    def aims(self) -> Floats:
+        """The middle of what is right."""
+        return self.targets * (1 - self.tolerance / 2)
+
+    def free(self, prices: Floats) -> Flags:
+        """The columns whose price must be somewhere between the bounds, as far as is known."""
+        spare = (self.curves.moving @ self.factors == 0) & (self.loads > 0) & (self.loads < self.aims)
+        hopeless = self.curves.least @ self.factors >= self.targets
+        return self.binding & (np.abs(prices) < HIGHEST) & ~spare & ~hopeless
+
+    def step(self, prices: Floats) -> Floats:
+        fallback, self._fallback = self._fallback, None
+        if self.is_right and (fallback is not None or self.miss == 0):
+            self._tries_left = 0
+        if not self.is_right and fallback is None:
+            return self._filling.fill(self.curves, self.factors, self.targets, self.aims)
+        prices = prices if self.is_right or fallback is None else fallback
+        if not self._tries_left:
+            return prices
+        aims = self.targets * _LAST_TRIES[-self._tries_left]
+        self._fallback, self._tries_left = prices, self._tries_left - 1
+        tried = self._filling.fill(self.curves, self.factors, aims, aims)
+        return np.where(np.abs(tried - prices) < 1e-3, tried, prices)
