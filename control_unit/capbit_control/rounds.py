@@ -85,11 +85,16 @@ class Rounds:
         elif shed and site.has_trials and sure:
             shed = room.parts_to_keep(tally.capacities, now, lowering=True)
 
-        may_raise = [not recovering and (verdict is not Verdict.TRIAL or at.resource in stepped) for at in site.columns]
+        may_raise = [
+            not recovering and (verdict is not Verdict.TRIAL or at.resource in stepped)
+            for at in site.columns
+        ]
         full = room.closed(tally.capacities)
         closed = [bit or over or not may for bit, over, may in zip(tally.bits, full, may_raise)]
         part = (
-            room.parts_to_raise(closed, may_raise, tally.targets, now, lowering=sure) if site.has_trials else None
+            room.parts_to_raise(closed, may_raise, tally.targets, now, lowering=sure)
+            if site.has_trials
+            else None
         )
         ledger.allow_raises(closed, part)
         owed = [] if recovering else room.seats_owed_their_min(tally.capacities)
@@ -134,7 +139,18 @@ class Rounds:
             bits = (ledger.wiring.totals(amounts) > targets * ROUNDING).tolist()
         if recovering or not reports:
             return steering.without_answers
-        answers = Answers(amounts, ledger.floor, ledger.uses, steering.ceilings, fresh, movable, ledger.tenants, ledger.wiring, targets, bits)
+        answers = Answers(
+            amounts,
+            ledger.floor,
+            ledger.uses,
+            steering.ceilings,
+            fresh,
+            movable,
+            ledger.tenants,
+            ledger.wiring,
+            targets,
+            bits,
+        )
         return steering.follow(answers, cut=cut)
 
     def _cut_can_wait(self) -> bool:

@@ -144,8 +144,8 @@ class Ledger:
     def wanted(self, now: float) -> Floats:
         """Each member's part of the total demand. What an actuator will not release is too."""
         wanted = np.maximum(self.demand, self.floor)
-        if stuck := self.stuck(now):
-            wanted[stuck] = np.maximum(wanted[stuck], self.held[stuck])
+        if seats := [*self.stuck(now), *self._inherited]:
+            wanted[seats] = np.maximum(wanted[seats], self.held[seats])
         return wanted
 
     def granted(self) -> list[float]:

@@ -37,7 +37,13 @@ class Room:
         return _over(self._exposure(), capacities)
 
     def parts_to_raise(
-        self, closed: Sequence[bool], may: Sequence[bool], targets: Sequence[float], now: float, *, lowering: bool
+        self,
+        closed: Sequence[bool],
+        may: Sequence[bool],
+        targets: Sequence[float],
+        now: float,
+        *,
+        lowering: bool,
     ) -> list[float] | None:
         """For the closed columns on which raises `may` be made at all."""
         wanting = [c for c, both in enumerate(zip(closed, may)) if all(both)]

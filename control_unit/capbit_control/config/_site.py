@@ -144,7 +144,10 @@ def read_capacities(amounts: Table, site: Site) -> dict[str, float]:
         inner = raw if isinstance(raw, Mapping) else {None: raw}
         flat |= {name if limit is None else f"{name}.{limit}": x for limit, x in inner.items()}
     amounts = replace(amounts, entries=flat)
-    amounts.allow([column.name for column in site.columns], "resource or limit" if site.has_limits else "resource")
+    amounts.allow(
+        [column.name for column in site.columns],
+        "resource or limit" if site.has_limits else "resource",
+    )
     return {
         column.name: value
         for column in site.columns

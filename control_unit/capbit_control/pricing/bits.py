@@ -45,6 +45,8 @@ class PriceSearch:
     _still: int = 0
     _last_reversal: int = FIRST_LEVEL
     _pinned: bool = False
+    #: Where it last reversed in small steps.
+    _home: int | None = None
 
     @property
     def settled(self) -> bool:
@@ -63,12 +65,16 @@ class PriceSearch:
             self._last_reversal = self.level
             self._still = self._still + 1 if self.step == 1 else 0
             self.step = max(self.step // 2, 1)
+            self._home = self.level if self.step <= GENTLE_STEP else self._home
             self.closing_in = True
         elif self._run >= 3:
             self.slipped = self.closing_in
             self.step = min(self._grown_step(), self.largest_step)
         before = self.level
         self.move(bit, self.step)
+        if bit and self._home is not None and self.level < self._home < before - GENTLE_STEP:
+            # A spell of spare capacity ran the price up, and so large a step would starve everyone.
+            self.level, self.step, self._run = self._home, GENTLE_STEP // 8, 0
         self._pinned = self.level == before
         if self._pinned or self._still >= 3:
             self.closing_in = self.slipped = False

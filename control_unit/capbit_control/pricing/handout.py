@@ -33,8 +33,10 @@ class Claim:
     on: Sequence[tuple[int, float]]
     steps: Steps | None = None
     has: float = 0.0
-    #: It starts as if it wanted this much less: the debt of its turns, or −∞ to go first.
+    #: It starts as if it wanted this much less: the debt of its turns.
     debt: float = 0.0
+    #: A higher rank starts before all else, whatever the price.
+    rank: int = 0
 
     def step_above(self, amount: float) -> float:
         """Infinity if there is none within its top. Only for an amount where it is not smooth."""
@@ -86,7 +88,7 @@ class _Handout:
     ) -> None:
         self._claims, self._weights = claims, weights
         self._amounts, self._columns = amounts, columns
-        self._events: list[tuple[float, int, int]] = []
+        self._events: list[tuple[int, float, int, int]] = []
         self._price = 0.0
 
     def run(self) -> None:
@@ -110,8 +112,8 @@ class _Handout:
         for i in takers:
             self._await(i, whole_steps)
         while self._events:
-            price, kind, i = heapq.heappop(self._events)
-            self._price = max(self._price, price)
+            rank, price, kind, i = heapq.heappop(self._events)
+            self._price = self._price if rank else max(self._price, price)
             if kind == _STEP and self._next_step_fits(i):
                 self._move(i, self._claims[i].step_above(self._amounts[i]))
                 if not whole_steps:
@@ -128,12 +130,12 @@ class _Handout:
         claim, amount, weight = self._claims[i], self._amounts[i], self._weights[i]
         if self._is_smooth(i, whole_steps):
             if amount < claim.top:
-                heapq.heappush(self._events, (amount / weight, _GROW, i))
+                heapq.heappush(self._events, (0, amount / weight, _GROW, i))
         elif (above := claim.step_above(amount)) < math.inf:
             price = ((amount + above) / 2 + (0 if amount else claim.debt)) / weight
             if claim.has >= above * (1 - 1e-9):
                 price = min(price * _KEEPERS_EDGE, price / _KEEPERS_EDGE) or -1e-300
-            heapq.heappush(self._events, (price, _STEP, i))
+            heapq.heappush(self._events, (0 if amount else -claim.rank, price, _STEP, i))
 
     def _is_smooth(self, i: int, whole_steps: bool) -> bool:
         steps = self._claims[i].steps
@@ -177,7 +179,7 @@ class _Handout:
             column.rate += factor * weight
             column.growing.add(i)
             self._watch(c)
-        heapq.heappush(self._events, (claim.top / weight, _TOP, i))
+        heapq.heappush(self._events, (0, claim.top / weight, _TOP, i))
 
     def _stop(self, i: int, amount: float) -> None:
         claim = self._claims[i]
@@ -199,4 +201,4 @@ class _Handout:
         column = self._columns[c]
         column.full_at = column.left / column.rate if column.rate else math.inf
         if column.rate:
-            heapq.heappush(self._events, (column.full_at, _FULL, c))
+            heapq.heappush(self._events, (0, column.full_at, _FULL, c))

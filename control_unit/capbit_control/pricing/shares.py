@@ -188,11 +188,12 @@ class Shares:
             taker, grant = takers[seat], grants[seat]
             weight = taker.weight[j] if taker.weight else grant
             top = max(taker.top[j] if taker.weight and taker.top else grant, lows[seat])
-            debt = -math.inf if taker.dwelling and grant else turns.debts.get(taker.name, 0.0)
-            if debt == -math.inf:
-                weight = weight or math.ulp(1)
-            on, has = columns[class_of[seat]], taker.share.get(j, grant)
-            claims.append(Claim(weight, lows[seat], top, on, taker.steps.get(j), has, debt))
+            debt = turns.debts.get(taker.name, 0.0)
+            # No guess switches off a device that still fits, and nor does another's weight in a dwell.
+            rank = (2 if taker.dwelling else 0 if sure else 1) if grant else 0
+            weight = weight or (math.ulp(1) if rank == 2 else 0)
+            on, has = columns[class_of[seat]], taker.share.get(j, max(grant, ledger.held[seat, j]))
+            claims.append(Claim(weight, lows[seat], top, on, taker.steps.get(j), has, debt, rank))
         fixed = np.zeros_like(ledger.grant)
         fixed[:, j], fixed[seats, j] = others, 0
         load = wiring.totals(fixed).tolist()

@@ -8,8 +8,9 @@ import math
 from enum import Enum, auto
 
 _NEAR = 0.004
-#: An overload cannot wait for a third round, so answers this near will do.
-_NEAR_IN_A_CUT = 0.05
+#: An overload cannot wait for a third round, nor can a site that keeps changing.
+_NEAR_IN_A_HURRY = 0.05
+_RESTLESS_ROUNDS = 8
 _PATIENT_TRIALS = 6
 _PATIENT_POLISH = 10
 
@@ -25,18 +26,20 @@ class Verdict(Enum):
 
 class Trials:
     def __init__(self) -> None:
-        self._trials = 0
+        self._trials = self._restless = 0
         #: The miss of the answers that were last taken, until the search settles.
         self._taken_at: float | None = None
 
     def judge(self, miss: float, *, settled: bool, cut: bool) -> Verdict:
         if self._taken_at is not None and miss > max(self._taken_at, _NEAR):
-            self._taken_at = None  # the site has changed again
+            # The site has changed again before the last search was over.
+            self._taken_at, self._restless = None, _RESTLESS_ROUNDS
+        self._restless = max(self._restless - 1, 0)
         overdue = min(max(self._trials - _PATIENT_TRIALS, 0), 64)
-        near = max(math.ldexp(_NEAR, overdue), _NEAR_IN_A_CUT * cut)
+        near = max(math.ldexp(_NEAR, overdue), _NEAR_IN_A_HURRY * bool(cut or self._restless))
         polishing = self._taken_at is not None and self._trials < _PATIENT_POLISH and not cut
         if miss == 0 or (miss <= near and not polishing):
-            self._trials, self._taken_at = 0, None if settled else miss
+            self._trials, self._taken_at = 0, None if settled or miss > _NEAR_IN_A_HURRY else miss
             return Verdict.TAKE
         self._trials += 1
-        return Verdict.RAISE if polishing and miss <= _NEAR else Verdict.TRIAL
+        return Verdict.RAISE if polishing else Verdict.TRIAL

@@ -138,7 +138,7 @@ def test_a_limit_that_is_set_live_survives_a_restart_that_moves_no_grant():
 
 @pytest.mark.parametrize(
     ("name", "problem"),
-    [("x.garge", "no such limit; did you mean x.garage"), ("x", "no capacity of its own")],
+    [("x.garge", "no such limit; did you mean .x.garage"), ("x", "no capacity of its own")],
 )
 def test_a_wrong_limit_cannot_be_set(name, problem):
     with pytest.raises(ConfigError, match=problem):
@@ -151,7 +151,7 @@ def rewired(bench, table):
 
 
 def test_mins_must_fit_on_every_limit_also_after_a_device_is_moved():
-    agents = dict.fromkeys(("left", "right", "drive"), {"min": {"x": 6}})
+    agents = {name: {"min": {"x": 6}} for name in ("left", "right", "drive")}
     bench = settled(site(40, {"garage": (16, ["left", "right"])}, agents))
     rewired(bench, site(40, {"garage": (16, ["*"])}, agents))
     assert bench.grants() == pytest.approx([8, 8, 0], rel=0.01)
@@ -183,7 +183,7 @@ def test_a_released_agent_is_refused_and_told_to_upgrade():
         ),
         (
             {"L1": (1, ["p"]), "a": {"capacity": 1, "agents": "q", "within": "l1"}},
-            "did you mean L1",
+            "did you mean .L1",
         ),
         ({"a": {"capacity": 1}}, "agents: missing"),
         ({"a": {"agents": ["p"]}}, "capacity: missing"),

@@ -175,7 +175,7 @@ def test_the_last_words_of_a_crashed_agent_do_not_make_its_successor_a_duplicate
 
 
 def grants_two_rounds_after_halving(policy):
-    bench = settled(1, 1, 2, policy=policy, rounds=400)
+    bench = settled(1, 1, 2, policy=policy, search="bits", rounds=400)
     before = bench.grants()
     carry_out(bench.unit, Command(capacity={"link": 50}))
     bench.rounds(2)
@@ -189,7 +189,7 @@ def test_a_lowered_capacity_is_shed_in_proportion_down_to_min(policy):
     assert (after[0] - 10) / (before[0] - 10) == pytest.approx(after[2] / before[2], rel=0.1)
 
 
-@pytest.mark.parametrize("policy", ["aimd", "daimd"])
+@pytest.mark.parametrize("policy", ["aimd", "daimd", "price"])
 def test_the_policy_alone_would_be_too_slow_for_that(policy, monkeypatch):
     monkeypatch.setattr(Room, "parts_to_keep", lambda *_, **__: None)
     assert sum(grants_two_rounds_after_halving(policy)[1]) > 50
@@ -269,8 +269,8 @@ def test_a_settled_site_rests_and_wakes_on_a_change():
     assert bench.grants() == near(50, 50)
     before = bench.now
     bench.send("a0", bench.agents["a0"].change(Change(weight=3)))
-    bench.rounds(25)
-    assert bench.now - before == pytest.approx(2.5)
+    bench.rounds(10)
+    assert bench.now - before == pytest.approx(1)
     assert bench.grants() == pytest.approx([75, 25], abs=0.5)
 
 

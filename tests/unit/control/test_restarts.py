@@ -57,7 +57,7 @@ def test_what_a_device_holds_above_a_new_cap_is_not_handed_on(roster):
     bench.rounds_for(90)
     assert bench.grants() == near(6.4, 8)
     device.stays_at = None
-    bench.rounds_for(5)
+    bench.rounds(8)
     assert bench.grants() == near(24, 8)
 
 
@@ -225,7 +225,7 @@ def test_the_margin_covers_the_fastest_clock_against_the_slowest():
 
 def test_an_agent_that_proves_its_last_run_over_has_its_share_back_at_once():
     bench = settled(site(1, 3, capacity=20))
-    bench.start("a0", follows=(bench.agents["a0"].id,))
+    bench.send("a0", bench.start("a0", follows=(bench.agents["a0"].id,)).on_connect(bench.now))
     bench.rounds_for(1)
     assert bench.grants() == near(5, 15)
 
@@ -235,7 +235,7 @@ def test_what_a_crashed_run_left_on_its_device_is_not_handed_on_before_it_is_rel
     bench.profiles["a0"] = replace(bench.profiles["a0"], weight=0.25)
     bench.send("a0", bench.start("a0", device=Slow(), follows=(1,)).on_connect(bench.now))
     bench.rounds_for(19)
-    assert bench.grants() == near(4, 10)
+    assert bench.grants() == near(2.5, 10)
     bench.rounds_for(10)
     assert bench.grants() == near(4, 16)
 

@@ -16,7 +16,7 @@ import numpy as np
 from capbit_common.price import OCTAVE
 from capbit_control.books.wiring import Floats
 from capbit_control.pricing.search import FIRST_LEVEL, Answers
-from capbit_control.pricing.totals.coupled import Coupled
+from capbit_control.pricing.totals.coupled import Coupled, Point
 from capbit_control.pricing.totals.resource import ResourceSearch
 from capbit_control.pricing.totals.slopes import HIGHEST
 
@@ -47,11 +47,14 @@ class TotalsSearch:
         self._heard, wiring = heard, answers.wiring
         prices = np.array(self.levels) / OCTAVE
         if not self._resources:
-            self._resources = [ResourceSearch(j, wiring, prices) for j in range(wiring.resources)]
+            self._resources = [ResourceSearch(j, wiring) for j in range(wiring.resources)]
         resources = self._resources
         for each in resources:
             each.hear(answers, prices, coupled=self._coupled_for > 0)
-        self.miss, self.settled = max(0 if each.is_right else each.miss for each in resources), False
+        self.miss, self.settled = (
+            max(0 if each.is_right else each.miss for each in resources),
+            False,
+        )
         if len(resources) > 1 and any(each.slopes.went_astray for each in resources):
             # One sign may be an agent that changed its mind just then. A second one is not.
             self._coupled_for = math.inf if self._coupled_for else _STEPS_WITHOUT_A_SIGN
@@ -63,25 +66,26 @@ class TotalsSearch:
             self.levels, self.miss, self._waited = levels, 0 if self.settled else self.miss, 0
 
     def _step(self, prices: Floats) -> Floats:
-        alone, loads, aims = (np.zeros(len(prices)) for _ in range(3))
-        free = np.zeros(len(prices), bool)
-        for each in self._resources:
-            at = each.columns
-            alone[at], loads[at], free[at] = each.step(prices[at]), each.loads, each.free(prices[at])
-            aims[at] = each.loads if each.is_right else each.aims
-        if len(self._resources) == 1:
-            return alone
-        changed = any(each.slopes.has_changed for each in self._resources)
-        if not self._coupled_for:
-            self._coupled.watch(prices, loads, disturbed=changed)
-            # A resource that nobody wants yet may only be undercut by others, so it keeps up.
-            if (unwanted := free & (loads == 0)).any() and (wanted := free & (loads > 0)).any():
-                rise = np.median((alone - prices)[wanted])
-                alone[unwanted] = np.where(rise > 2, prices + rise, alone)[unwanted]
-            return np.clip(alone, -HIGHEST, HIGHEST)
-        if changed or self.miss == 0:
+        resources = self._resources
+        if len(resources) == 1:
+            return resources[0].step(prices)
+        point = self._point(prices)
+        if self.miss == 0 or any(each.slopes.has_changed for each in resources):
             self._coupled.start_afresh()
-        if self.miss > 0 and free.any():
-            self._coupled_for -= 1
-            alone[free] = self._coupled.step(prices, loads, aims, free)
-        return np.clip(alone, -HIGHEST, HIGHEST)
+        if self._coupled_for:
+            self._coupled_for -= self.miss > 0
+            return np.clip(self._coupled.step(point), -HIGHEST, HIGHEST) if self.miss else prices
+        self._coupled.watch(point)
+        alone = np.zeros(len(prices))
+        for each in resources:
+            alone[each.columns] = each.step(prices[each.columns])
+        # A resource that nobody wants yet may only be undercut by others, so it keeps up with them.
+        unwanted, wanted = point.free & (point.loads == 0), point.free & (point.loads > 0)
+        if unwanted.any() and wanted.any() and (rise := np.median((alone - prices)[wanted])) > 2:
+            alone[unwanted] = np.minimum(prices[unwanted] + rise, HIGHEST)
+        return alone
+
+    def _point(self, prices: Floats) -> Point:
+        order = np.argsort(np.concatenate([each.columns for each in self._resources]))
+        parts = zip(*(each.standing(prices[each.columns]) for each in self._resources))
+        return Point(prices, *(np.concatenate(part)[order] for part in parts))

@@ -12,26 +12,28 @@ import numpy as np
 
 from capbit_common.price import OCTAVE
 from capbit_control.books.wiring import Flags, Floats
+from capbit_control.pricing.search import FIRST_LEVEL
 from capbit_control.pricing.totals.slopes import HIGHEST, LN2, STEEP, Curves, growth
 
 _FIRST_STRIDE = 4.0
 _LONGEST_STEP = 24.0
 #: A bracket's end is asked again once this many rounds have all fallen on the other side.
-_DOUBT_AFTER = 5
+_DOUBT_AFTER = 7
 _KEPT = 48
+_HAIR = 1e-3
 #: No level lies inside a bracket this narrow.
 _JUMP = 1.5 / OCTAVE
 
 
 class Filling:
-    def __init__(self, prices: Floats) -> None:
+    def __init__(self, columns: int) -> None:
         #: For each column, whether its total jumps over the target right above its price.
-        self.at_a_jump: Flags = np.zeros(len(prices), bool)
+        self.at_a_jump: Flags = np.zeros(columns, bool)
         #: The classes' prices and totals, in rounds since the site last changed.
         self._rounds: deque[tuple[Floats, Floats]] = deque(maxlen=_KEPT)
-        #: For each column, the last price that filled it.
-        self._home = prices.copy()
-        self._blind_steps = np.zeros(len(prices))
+        #: For each column, the last price that filled it, or NaN.
+        self.home: Floats = np.full(columns, np.nan)
+        self._blind_steps = np.zeros(columns)
 
     def note(self, curves: Curves, *, disturbed: bool) -> None:
         if disturbed or (self._rounds and len(self._rounds[-1][0]) != len(curves.price)):
@@ -49,11 +51,15 @@ class Filling:
         while rising.any():
             on = (factors > 0) & rising[:, None]
             taken = (totals * ~rising) @ factors
-            wanted, guessed, jumps = self._prices_for(curves, factors * on, targets - taken, aims - taken)
+            wanted, guessed, jumps = self._prices_for(
+                curves, factors * on, targets - taken, aims - taken
+            )
             class_prices = np.where(on, wanted, np.inf).min(axis=1)
             # A column is full first if none of its classes is stopped sooner by another.
-            full = on.any(axis=0) & (np.where(on, class_prices[:, None], np.inf).min(axis=0) >= wanted)
-            prices[full], blind[full], self.at_a_jump[full] = wanted[full], guessed[full], jumps[full]
+            soonest = np.where(on, class_prices[:, None], np.inf).min(axis=0)
+            full = on.any(axis=0) & (soonest >= wanted)
+            prices[full], blind[full] = wanted[full], guessed[full]
+            self.at_a_jump[full] = jumps[full]
             stopped = on[:, full].any(axis=1)
             totals = np.where(stopped, curves.at(np.where(stopped, class_prices, 0)), totals)
             rising &= ~stopped
@@ -61,16 +67,20 @@ class Filling:
         return np.rint(prices * OCTAVE) / OCTAVE
 
     def remember(self, right_prices: Floats) -> None:
-        self._home = np.where(np.abs(right_prices) < HIGHEST, right_prices, self._home)
+        self.home = np.where(np.abs(right_prices) < HIGHEST, right_prices, self.home)
 
     def _prices_for(
         self, curves: Curves, factors: Floats, room: Floats, aims: Floats
     ) -> tuple[Floats, Flags, Flags]:
         """For each column alone: its price, whether that is a blind guess, and whether a jump."""
         on = factors > 0
-        low, high, doubted = self._bracket(factors, on, room)
-        wanted = _on_the_curves(curves, factors, aims)
-        blind = ~((low - 2 / OCTAVE <= wanted) & (wanted < high))
+        low, high, doubted, known = self._bracket(factors, on, room, aims)
+        wanted = np.where(np.isnan(known), _on_the_curves(curves, factors, aims), known)
+        # Curves that miss the bracket by a hair are right about where it ends.
+        hair = _HAIR / max(float(curves.slope.max()), 1)
+        wanted = np.where((low - hair < wanted) & (wanted < low), low, wanted)
+        wanted = np.where((high <= wanted) & (wanted < high + hair), high - 2 / OCTAVE, wanted)
+        blind = ~((low - _JUMP <= wanted) & (wanted < high))
         loads = (curves.fixed + curves.moving) @ factors
         jumps = high - low <= _JUMP
         if blind.any():
@@ -80,10 +90,14 @@ class Filling:
         wanted = np.where(curves.least @ factors >= room, -HIGHEST, wanted)
         return np.clip(wanted, -HIGHEST, HIGHEST), blind, jumps
 
-    def _bracket(self, factors: Floats, on: Flags, room: Floats) -> tuple[Floats, Floats, Flags]:
-        """The highest price known to fit, the lowest known not to, and whether one is in doubt."""
+    def _bracket(
+        self, factors: Floats, on: Flags, room: Floats, aims: Floats
+    ) -> tuple[Floats, Floats, Flags, Floats]:
+        """The highest price known to fit, the lowest known not to, whether one of them is in
+        doubt, and a price that has already met the aim, or NaN."""
         prices, totals = (np.array(part) for part in zip(*self._rounds))
-        over = totals @ factors > room * (1 + 1e-12)
+        loads = totals @ factors
+        over = loads > room * (1 + 1e-12)
         cheapest = np.array([np.where(on, row[:, None], np.inf).min(axis=0) for row in prices])
         dearest = np.array([np.where(on, row[:, None], -np.inf).max(axis=0) for row in prices])
         lows, highs = np.where(over, -np.inf, cheapest), np.where(over, dearest, np.inf)
@@ -93,7 +107,9 @@ class Filling:
         streak = np.cumprod(over[::-1] == over[-1], axis=0).sum(axis=0)
         far_end = np.abs(np.where(over[-1], low, high))
         doubted = (streak == _DOUBT_AFTER) & (far_end < HIGHEST) & (high - low > _JUMP)
-        return np.minimum(low, HIGHEST), np.maximum(high, -HIGHEST), doubted
+        met = ~over & (lows == low) & (cheapest == dearest) & (loads >= 2 * aims - room)
+        known = np.where(met.any(axis=0) & (aims < room), low, np.nan)
+        return np.minimum(low, HIGHEST), np.maximum(high, -HIGHEST), doubted, known
 
     def _guess(self, low: Floats, high: Floats, idle: Flags) -> Floats:
         stride = _FIRST_STRIDE * 2 ** np.minimum(self._blind_steps, 4)
@@ -105,8 +121,8 @@ class Filling:
         up = np.where((high == np.inf) & (~idle | (self._blind_steps >= 2)), HIGHEST, up)
         down = np.where(low == -np.inf, top - stride, np.maximum(top - stride, middle))
         guess = np.where(no_high, up, np.where(no_low, down, middle))
-        from_a_bound = (no_low | no_high) & (low < self._home) & (self._home < high)
-        return np.where(from_a_bound, self._home, guess)
+        home = np.nan_to_num(self.home, nan=FIRST_LEVEL / OCTAVE)
+        return np.where((no_low | no_high) & (low < home) & (home < high), home, guess)
 
 
 def _on_the_curves(curves: Curves, factors: Floats, aims: Floats) -> Floats:

@@ -12,8 +12,9 @@ from capbit_control.pricing.totals.slopes import HIGHEST, Curves, Slopes
 _TOLERANCE, _TOLERANCE_PER_AGENT = 8e-7, 2e-8
 #: Prices this near are where the search returns to after a spell of spare capacity.
 _HOME = 0.01
+_HAIR = 0.01
 #: Then these parts of the target are tried too, so that a round share comes out round.
-_LAST_TRIES = (1 + 1e-7, 1.0)
+_LAST_TRIES = (1 + 1e-7, 1.0, 1.0)
 
 
 class ResourceSearch:
@@ -25,14 +26,14 @@ class ResourceSearch:
     #: Whether some class answers that column's price.
     binding: Flags
 
-    def __init__(self, resource: int, wiring: Wiring, prices: Floats) -> None:
+    def __init__(self, resource: int, wiring: Wiring) -> None:
         self.columns = (wiring.resource_of == resource).nonzero()[0]
         self.slopes = Slopes(resource)
         self.targets: Floats = np.zeros(0)
         self.miss = 1.0
         self.is_right = False
         self.tolerance = _TOLERANCE
-        self._filling = Filling(prices[self.columns])
+        self._filling = Filling(len(self.columns))
         self._tries_left = len(_LAST_TRIES)
         #: Prices that were right, while a last try is out.
         self._fallback: Floats | None = None
@@ -51,6 +52,7 @@ class ResourceSearch:
         self.tolerance = _TOLERANCE + _TOLERANCE_PER_AGENT * int(answers.movable.sum())
         if coupled:
             self.tolerance, self._tries_left, self._fallback = 10 * self.tolerance, 0, None
+            self._filling.at_a_jump[:] = False
 
         bearable = np.maximum(targets, curves.least @ factors) * ROUNDING
         over = np.maximum(self.loads - bearable, 0)
@@ -66,15 +68,22 @@ class ResourceSearch:
         """The middle of what is right."""
         return self.targets * (1 - self.tolerance / 2)
 
-    def free(self, prices: Floats) -> Flags:
-        """The columns whose price must be somewhere between the bounds, as far as is known."""
-        spare = (self.curves.moving @ self.factors == 0) & (self.loads > 0) & (self.loads < self.aims)
-        hopeless = self.curves.least @ self.factors >= self.targets
-        return self.binding & (np.abs(prices) < HIGHEST) & ~spare & ~hopeless
+    def standing(self, prices: Floats) -> tuple[Floats, Floats, Flags, Flags, Floats]:
+        """What a `Point` holds of these columns, besides their prices."""
+        curves, over = self.curves, self.loads > self.targets * ROUNDING
+        hopeless = curves.least @ self.factors >= self.targets
+        free = self.binding & (np.abs(prices) < HIGHEST) & ~hopeless
+        spare = (curves.moving @ self.factors == 0) & (self.loads > 0) & (self.loads < self.aims)
+        # A limit that has come to matter starts at the highest price that its classes answer.
+        dearest = np.where((self.factors > 0) & curves.present[:, None], curves.price[:, None], -np.inf).max(axis=0)
+        entry = np.where(np.abs(dearest) < HIGHEST, dearest - _HAIR, self._filling.home)
+        resting = np.where(over | (prices <= -HIGHEST), entry, HIGHEST)
+        aims = self.loads if self.is_right else self.aims
+        return self.loads, aims, free, spare, np.where(hopeless, -HIGHEST, resting)
 
     def step(self, prices: Floats) -> Floats:
         fallback, self._fallback = self._fallback, None
-        if self.is_right and (fallback is not None or self.miss == 0):
+        if self.is_right and self.miss == 0:
             self._tries_left = 0
         if not self.is_right and fallback is None:
             return self._filling.fill(self.curves, self.factors, self.targets, self.aims)

@@ -18,6 +18,8 @@ HIGHEST = BOUND / OCTAVE
 _VISIBLE = 2e-5
 _STEEPEST = 1e7
 _FROM_THE_CEILING = 1 / 6
+#: Taken for a demand that leapt from bound to bound, so that the next step is a tiny probe.
+_AFTER_A_LEAP = 1000.0
 #: A steeper demand comes of a cost that is nearly linear, and is itself a line, not a power.
 STEEP = 8.0
 LN2 = math.log(2)
@@ -44,39 +46,62 @@ class Curves:
 def growth(slope: Floats, shift: Floats) -> Floats:
     """The factor by which a demand grows when its price moves by `shift`."""
     exponent = slope * shift
-    return np.where(slope > STEEP, np.maximum(1 + LN2 * exponent, 0), np.exp2(np.clip(exponent, -99, 99)))
+    return np.where(
+        slope > STEEP, np.maximum(1 + LN2 * exponent, 0), np.exp2(np.clip(exponent, -99, 99))
+    )
+
+
+@dataclass(slots=True)
+class _Seats:
+    """What each seat last answered, and what that has shown."""
+
+    tenant: Places
+    price: Floats  # NaN before its first answer
+    amount: Floats
+    slope: Floats
+    #: It did not move with the last new price.
+    pinned: Flags
+    #: It has been at its lower, or its upper bound, since its slope was last measured.
+    was_low: Flags
+    was_high: Flags
+
+    def grow_to(self, size: int) -> None:
+        for name in self.__slots__:
+            column = getattr(self, name)
+            setattr(self, name, np.pad(column, (0, size - len(column))))
 
 
 class Slopes:
     def __init__(self, resource: int) -> None:
         #: The share of the agents that have not answered the present price.
         self.behind = 0.0
-        #: Something other than this resource's price has moved its demand in the last round.
-        self.disturbed = False
-        #: Someone has come or gone in the last round.
+        #: Someone has come, gone or fallen silent in the last round.
         self.has_changed = False
+        #: That, or something else than this resource's price, has moved its demand.
+        self.disturbed = False
         #: Many demands moved against their price, as they do when another price pulls them.
         self.went_astray = False
         self._j = resource
-        self._tenants: Places = np.zeros(0, np.intp)
-        self._prices: Floats = np.zeros(0)  # that each last answered; NaN for none
-        self._amounts: Floats = np.zeros(0)
-        self._slopes: Floats = np.zeros(0)
-        self._pinned: Flags = np.zeros(0, bool)  # at a bound, by its last answer to a new price
+        figures, flags = np.zeros(0), np.zeros(0, bool)
+        self._seats = _Seats(np.zeros(0, np.intp), figures, figures, figures, flags, flags, flags)
 
     def hear(self, answers: Answers, class_prices: Floats) -> Curves:
-        class_of, amounts = answers.wiring.class_of, answers.amounts[:, self._j]
-        floors = answers.floors[:, self._j]
+        seats, class_of = self._seats, answers.wiring.class_of
+        amounts, floors = answers.amounts[:, self._j], answers.floors[:, self._j]
         movable = answers.movable & answers.uses[:, self._j]
-        prices = class_prices[class_of]
-        self._learn(answers.tenants, answers.fresh & movable, prices, amounts, answers.ceilings[self._j])
-        lag = np.where(movable, np.nan_to_num(prices - self._prices), 0)
-        self.behind = np.count_nonzero(movable & (self._prices != prices)) / max(movable.sum(), 1)
-        slopes = np.where(movable & ~self._pinned & (np.abs(prices) < HIGHEST), self._slopes, 0)
+        prices, fresh = class_prices[class_of], answers.fresh & movable
+        ceiling = answers.ceilings[self._j] * (1 - 1e-8)
+        self._note_newcomers(answers.tenants)
+        self._learn(fresh, prices, amounts, floors, ceiling)
+        seats.price, seats.amount = np.where(fresh, prices, seats.price), amounts.copy()
+        self.behind = np.count_nonzero(movable & (seats.price != prices)) / max(movable.sum(), 1)
+
+        slopes = np.where(movable & ~seats.pinned & (np.abs(prices) < HIGHEST), seats.slope, 0)
         # One that asks for the whole capacity will have to move, but may be far from doing so.
-        at_ceiling = amounts >= answers.ceilings[self._j] * (1 - 1e-8)
-        slopes = np.where(at_ceiling, np.minimum(slopes, 1) * _FROM_THE_CEILING, slopes)
-        amounts = np.maximum(amounts * np.minimum(growth(slopes, lag), 256), floors)
+        slopes = np.where(amounts >= ceiling, np.minimum(slopes, 1) * _FROM_THE_CEILING, slopes)
+        if self.behind:
+            lag = np.where(movable, np.nan_to_num(prices - seats.price), 0)
+            amounts = np.maximum(amounts * np.minimum(growth(slopes, lag), 256), floors)
 
         def by_class(figures: Floats | Flags) -> Floats:
             return np.bincount(class_of, figures, len(class_prices)).astype(float)
@@ -87,37 +112,48 @@ class Slopes:
         fixed = by_class(amounts * (slopes == 0))
         return Curves(class_prices, fixed, moving, slope, least, by_class(movable) > 0)
 
-    def _learn(self, tenants: Places, fresh: Flags, prices: Floats, amounts: Floats, ceiling: float) -> None:
-        if more := len(tenants) - len(self._tenants):
-            self._tenants, self._pinned = np.pad(self._tenants, (0, more)), np.pad(self._pinned, (0, more))
-            self._prices = np.pad(self._prices, (0, more), constant_values=np.nan)
-            self._amounts, self._slopes = np.pad(self._amounts, (0, more)), np.pad(self._slopes, (0, more))
-        if (new := tenants != self._tenants).any():
-            typical = self._slopes[~new & ~self._pinned & (self._slopes > 0)]
-            self._slopes[new] = np.median(typical) if typical.size else 1.0
-            self._prices[new], self._pinned[new] = np.nan, False
-        before, shift = self._amounts, np.nan_to_num(prices - self._prices) * fresh
-        change = amounts - before
-        astray = change * shift < 0
-        changed = (change != 0) & ((shift == 0) | astray)
-        self.disturbed = bool(new.any() or changed.any())
-        self.has_changed = bool(new.any() or ((change != 0) & ~fresh).any())
-        self.went_astray = astray.sum() > 0.2 * np.count_nonzero(change * shift) and astray.sum() > 0
+    def _note_newcomers(self, tenants: Places) -> None:
+        seats = self._seats
+        if len(tenants) > len(seats.tenant):
+            seats.grow_to(len(tenants))
+        new = tenants != seats.tenant
+        self.has_changed = bool(new.any())
+        if self.has_changed:
+            typical = seats.slope[~new & ~seats.pinned & (seats.slope > 0)]
+            seats.slope[new] = np.median(typical) if typical.size else 1.0
+            seats.price[new], seats.tenant = np.nan, tenants.copy()
+            seats.pinned[new] = seats.was_low[new] = seats.was_high[new] = False
 
+    def _learn(
+        self, fresh: Flags, prices: Floats, amounts: Floats, floors: Floats, ceiling: float
+    ) -> None:
+        seats = self._seats
+        before, shift = seats.amount, np.nan_to_num(prices - seats.price) * fresh
+        change = amounts - before
+        moved, astray = change != 0, change * shift < 0
+        self.has_changed |= bool((moved & ~fresh).any())
+        self.disturbed = self.has_changed or bool((moved & (shift == 0) | astray).any())
+        self.went_astray = np.count_nonzero(astray) > 0.2 * np.count_nonzero(change * shift)
+        if not shift.any():
+            seats.pinned &= ~moved
+            return
+
+        is_low, at_ceiling = amounts <= floors, amounts >= ceiling
+        stood = ~moved & (np.abs(shift) * np.maximum(seats.slope, 1) > 50 * _VISIBLE)
         telling = (np.abs(change) > _VISIBLE * amounts) & (shift != 0) & ~astray
+        telling &= ~is_low & ~at_ceiling & (np.abs(prices) < HIGHEST)
         with np.errstate(divide="ignore", invalid="ignore"):
-            as_a_power, as_a_line = np.log2(amounts / before) / shift, change / (amounts * shift * LN2)
+            as_a_power = np.log2(amounts / before) / shift
+            as_a_line = change / (amounts * shift * LN2)
         is_power = (before > 0) & (np.minimum(as_a_power, as_a_line) <= STEEP)
         secant = np.where(is_power, np.minimum(as_a_power, STEEP), as_a_line)
         # The way from or to a bound is partly flat, so its slope is too low.
-        at_ceiling = amounts >= ceiling * (1 - 1e-8)
-        was_bound = self._pinned | (np.maximum(before, amounts) >= ceiling * (1 - 1e-8)) | (before == 0)
-        was_bound |= np.abs(self._prices) >= HIGHEST
-        least = np.where(was_bound, self._slopes, np.minimum(self._slopes, 1) / 5)
-        telling &= (np.abs(prices) < HIGHEST) & (amounts > 0)
-        self._slopes = np.where(telling, np.minimum(np.fmax(secant, least), _STEEPEST), self._slopes)
-        stood = (change == 0) & (np.abs(shift) * np.maximum(self._slopes, 1) > 50 * _VISIBLE)
-        self._slopes = np.where(stood, np.maximum(self._slopes, 1), self._slopes)
-        self._pinned = (stood | (self._pinned & (change == 0))) & ~at_ceiling
-        self._tenants, self._amounts = tenants.copy(), amounts.copy()
-        self._prices = np.where(fresh, prices, self._prices)
+        from_bound = seats.pinned | (before <= floors) | (before >= ceiling)
+        from_bound |= np.abs(seats.price) >= HIGHEST
+        least = np.where(from_bound, seats.slope, np.minimum(seats.slope, 1) / 5)
+        least[seats.was_low & seats.was_high & (np.abs(shift) <= 2)] = _AFTER_A_LEAP
+        slopes = np.where(telling, np.minimum(np.fmax(secant, least), _STEEPEST), seats.slope)
+        seats.slope = np.where(stood, np.maximum(slopes, 1), slopes)
+        seats.pinned = (stood | (seats.pinned & ~moved)) & ~at_ceiling
+        seats.was_low = (seats.was_low & ~telling) | (is_low & fresh)
+        seats.was_high = (seats.was_high & ~telling) | at_ceiling | (stood & ~is_low)

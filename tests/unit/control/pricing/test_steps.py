@@ -4,6 +4,7 @@ import math
 from itertools import combinations, pairwise
 from random import Random
 
+import numpy as np
 import pytest
 
 from capbit_agent import steps
@@ -81,7 +82,7 @@ def random_site(seed):
         CHARGER,
         WHOLE_AMPS,
     ]
-    kinds = rng.sample(kinds, rng.randint(1, 3)) + [rng.choice(kinds[2:])]
+    kinds = [*rng.sample(kinds, rng.randint(1, 3)), rng.choice(kinds[2:])]
     preferences = rng.choice(
         ([{"weight": w} for w in (1, 1, 2, 5)], [{"cost": f"{a}*x^3"} for a in (8, 8, 1)])
     )
@@ -222,9 +223,9 @@ def test_a_device_starts_at_most_once_in_its_dwell_and_an_overload_still_cuts_it
 def test_a_device_stays_on_for_its_dwell_against_a_higher_weight():
     bench = settled(site(10, {**CHARGER, "dwell": 60}, {**CHARGER, "weight": 9}), absent=["a1"])
     bench.start("a1")
-    spells = course(bench, 100)
+    on_for_s, spells = bench.now, course(bench, 100)
     assert (spells[0][0], spells[-1][0]) == ([10, 0], [0, 10])
-    assert spells[0][1] == pytest.approx(60, abs=6)
+    assert on_for_s + spells[0][1] == pytest.approx(63, abs=3)
 
 
 def test_a_lost_share_is_sent_again():
@@ -244,14 +245,14 @@ def test_a_released_agent_has_its_share_beside_stepped_ones():
     bench = Bench(site(20, {}, ladder(4), ladder(3, 7)), absent=["a0"])
     bench.start("a0", knows=())
     bench.rounds(40)
-    assert bench.grants() == pytest.approx([4, 7, 8], abs=0.01)
+    assert bench.grants() == pytest.approx([4, 7, 9], abs=0.01)
 
 
 def test_each_resource_is_handed_out_by_its_own_steps():
     table = site(10, *[{"step": {"x": [4], "y": 2}}] * 3, {"uses": ["y", "z"]})
     table["resources"] |= {"y": {"capacity": 9}, "z": {"capacity": 8}}
     grants = [agent.grant for agent in settled(table).agents.values()]
-    assert grants == pytest.approx([(4, 2, 2), (4, 2, 2), (0, 2, 2), (0, 3, 2)])
+    assert np.allclose(grants, [(4, 2, 2), (4, 2, 2), (0, 2, 2), (0, 3, 2)])
 
 
 def test_a_thousand_equal_agents_settle_as_ten_do_with_no_larger_a_signal():
