@@ -63,7 +63,9 @@ def many_coupled(resources: int, count: int, correlation: float, seed: int = 0) 
         return f"{squares} {pairwise:+.6f}*({mix})^2{rising}"
 
     return {
-        "resources": {name: {"capacity": rng.uniform(20, 32) if correlation > 0 else 1} for name in names},
+        "resources": {
+            name: {"capacity": rng.uniform(20, 32) if correlation > 0 else 1} for name in names
+        },
         "agents": [{"name": f"a{number}", "cost": cost()} for number in range(count)],
     }
 
@@ -230,9 +232,7 @@ def follow_grants(table: Table, rounds: int, start: int = 0) -> tuple[Array, Arr
         if done > start:
             grants.append([simulation.agents[p.name].grant for p in simulation.script.cast])
     unit = simulation.unit
-    return np.array(grants), best_shares(
-        unit.site, simulation.script.cast, set_capacities(unit)
-    )[1]
+    return np.array(grants), best_shares(unit.site, simulation.script.cast, set_capacities(unit))[1]
 
 
 def errors(grants: Array, best: Array) -> Array:

@@ -46,7 +46,9 @@ class Rising:
             is_fine = not size or size * _COUNTLESS < self._targets[0]
             if each is None or (is_fine and each.rungs is None and amount >= each.least):
                 self._growing.add(i)
-            elif (above := steps.up(each, amount + 1e-6 * (size or each.least))) <= needs.high[self._j]:
+            elif (above := steps.up(each, amount + 1e-6 * (size or each.least))) <= needs.high[
+                self._j
+            ]:
                 has_its_turn = in_turns and has[i] > 0 and amount == 0
                 marginal = 0.0 if has_its_turn else self._marginal(i, (amount + above) / 2)
                 order = round(math.log2(marginal), 7) if marginal > 0 else _LOWEST
@@ -74,7 +76,9 @@ class Rising:
 
             def excess(at: float, touched: Array = touched) -> float:
                 loads = self._amounts_at(at) @ self._factors
-                return float(((loads - self._targets) / np.maximum(self._targets, 1e-300))[touched].max())
+                return float(
+                    ((loads - self._targets) / np.maximum(self._targets, 1e-300))[touched].max()
+                )
 
             if excess(octaves) <= 0:
                 self._amounts = self._amounts_at(octaves)
@@ -82,7 +86,9 @@ class Rising:
             if excess(self._reached) < 0:
                 self._reached = brentq(excess, self._reached, octaves, xtol=1e-12, maxiter=500)
                 self._amounts = self._amounts_at(self._reached)
-            fullness = np.where(touched, self._amounts @ self._factors - self._targets * _FULL, -np.inf)
+            fullness = np.where(
+                touched, self._amounts @ self._factors - self._targets * _FULL, -np.inf
+            )
             full = fullness >= min(fullness.max(), 0)
             self._growing -= {i for i in rows if self._factors[i, full].any()}
         self._reached = max(self._reached, octaves)
@@ -99,7 +105,11 @@ class Rising:
 
             if dearer_by(low) < 0:
                 tiny = high * 1e-15
-                amounts[i] = high if dearer_by(high) <= 0 else brentq(dearer_by, low, high, xtol=tiny, maxiter=500)
+                amounts[i] = (
+                    high
+                    if dearer_by(high) <= 0
+                    else brentq(dearer_by, low, high, xtol=tiny, maxiter=500)
+                )
         return amounts
 
     def _marginal(self, i: int, amount: float) -> float:

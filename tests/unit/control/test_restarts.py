@@ -226,6 +226,7 @@ def test_the_margin_covers_the_fastest_clock_against_the_slowest():
 def test_an_agent_that_proves_its_last_run_over_has_its_share_back_at_once():
     bench = settled(site(1, 3, capacity=20))
     bench.send("a0", bench.start("a0", follows=(bench.agents["a0"].id,)).on_connect(bench.now))
+    bench.deliver()
     bench.rounds_for(1)
     assert bench.grants() == near(5, 15)
 

@@ -29,8 +29,11 @@ class Point:
     """One round, with an entry for each column."""
 
     prices: Floats
+    #: Of a free column, less those of the free columns inside it.
     loads: Floats
     aims: Floats
+    #: What a miss is measured against.
+    sizes: Floats
     #: Some class answers that column's price, and that price lies between the bounds.
     free: Flags
     #: Its load is under its aim, and has stopped growing with its price.
@@ -40,7 +43,7 @@ class Point:
 
     @property
     def distance(self) -> float:
-        misses = np.abs(self.loads - self.aims) / np.maximum(self.aims, 1e-300)
+        misses = np.abs(self.loads - self.aims) / self.sizes
         return float(misses[self.free | (self.loads > self.aims)].sum())
 
 
@@ -79,8 +82,8 @@ class Coupled:
         else:
             base = None
         if best is not None and best.free.any():
-            fullness = (best.loads[best.free] / best.aims[best.free]).mean()
-            if 0 < fullness < _FAR_BELOW:
+            fullness = 1 + ((best.loads - best.aims) / best.sizes)[best.free].mean()
+            if 1e-12 < fullness < _FAR_BELOW:
                 # Prices that rose each by its own total undercut one another. Rise as one instead.
                 self._base = None
                 return best.prices - np.log2(fullness) * best.free
@@ -116,7 +119,7 @@ class Coupled:
         return prices
 
     def _newton_step(self, point: Point, weights: Floats) -> Floats:
-        free, sizes = point.free, weights * point.aims[point.free]
+        free, sizes = point.free, weights * point.sizes[point.free]
         pairs = [
             ((end.prices - start.prices)[free], weights * (end.loads - start.loads)[free])
             for start, end in self._steps
@@ -126,7 +129,9 @@ class Coupled:
         scale = np.sqrt(sizes)
         pairs = [(moved * scale, gain / scale) for moved, gain in pairs]
         pairs = [(s, y) for s, y in pairs if s @ y > 1e-3 * np.linalg.norm(s) * np.linalg.norm(y)]
-        slope = pairs[-1][1] @ pairs[-1][1] / (pairs[-1][0] @ pairs[-1][1]) if pairs else _FIRST_SLOPE
+        slope = (
+            pairs[-1][1] @ pairs[-1][1] / (pairs[-1][0] @ pairs[-1][1]) if pairs else _FIRST_SLOPE
+        )
         identity = np.eye(len(sizes))
         inverse = identity / slope
         for s, y in pairs:

@@ -82,11 +82,11 @@ class Filling:
         wanted = np.where((high <= wanted) & (wanted < high + hair), high - 2 / OCTAVE, wanted)
         blind = ~((low - _JUMP <= wanted) & (wanted < high))
         loads = (curves.fixed + curves.moving) @ factors
-        jumps = high - low <= _JUMP
+        jumps = (high - low <= _JUMP) & ~doubted
         if blind.any():
             wanted = np.where(blind, self._guess(low, high, idle=loads == 0), wanted)
             wanted = np.where(blind & doubted, np.where(loads > room, low, high), wanted)
-        wanted = np.where(jumps, low, wanted)
+        wanted = np.where(high - low <= _JUMP, np.where(doubted, high, low), wanted)
         wanted = np.where(curves.least @ factors >= room, -HIGHEST, wanted)
         return np.clip(wanted, -HIGHEST, HIGHEST), blind, jumps
 
@@ -106,7 +106,9 @@ class Filling:
         high = np.where(highs > low, highs, np.inf).min(axis=0)
         streak = np.cumprod(over[::-1] == over[-1], axis=0).sum(axis=0)
         far_end = np.abs(np.where(over[-1], low, high))
-        doubted = (streak == _DOUBT_AFTER) & (far_end < HIGHEST) & (high - low > _JUMP)
+        doubted = (streak == _DOUBT_AFTER) & (far_end < HIGHEST)
+        # Before a jump is believed, its far side must have been seen just now.
+        doubted = np.where(high - low <= _JUMP, ~(highs[-2:] == high).any(axis=0), doubted)
         met = ~over & (lows == low) & (cheapest == dearest) & (loads >= 2 * aims - room)
         known = np.where(met.any(axis=0) & (aims < room), low, np.nan)
         return np.minimum(low, HIGHEST), np.maximum(high, -HIGHEST), doubted, known

@@ -45,7 +45,6 @@ class ResourceSearch:
         self.curves = curves = self.slopes.hear(answers, theirs.min(axis=1))
         self._filling.note(curves, disturbed=self.slopes.disturbed)
         if self.slopes.disturbed or not np.array_equal(targets, self.targets):
-            self._tries_left, self._fallback = len(_LAST_TRIES), None
             self._filling.at_a_jump[:] = False
         self.targets, self.loads = targets, (curves.fixed + curves.moving) @ factors
         self.binding = ((theirs == curves.price[:, None]) & curves.present[:, None]).any(axis=0)
@@ -60,6 +59,8 @@ class ResourceSearch:
         under = np.maximum(targets - self.loads, 0) * wants_more
         self.miss = float(((over + under) / np.maximum(bearable, 1e-300)).max())
         self.is_right = self.miss <= self.tolerance and not over.any()
+        if self.miss > _HAIR**2:
+            self._tries_left, self._fallback = 0 if coupled else len(_LAST_TRIES), None
         if self.miss < _HOME:
             self._filling.remember(prices)
 
@@ -68,18 +69,38 @@ class ResourceSearch:
         """The middle of what is right."""
         return self.targets * (1 - self.tolerance / 2)
 
-    def standing(self, prices: Floats) -> tuple[Floats, Floats, Flags, Flags, Floats]:
+    def standing(self, prices: Floats) -> tuple[Floats, Floats, Floats, Flags, Flags, Floats]:
         """What a `Point` holds of these columns, besides their prices."""
         curves, over = self.curves, self.loads > self.targets * ROUNDING
         hopeless = curves.least @ self.factors >= self.targets
         free = self.binding & (np.abs(prices) < HIGHEST) & ~hopeless
         spare = (curves.moving @ self.factors == 0) & (self.loads > 0) & (self.loads < self.aims)
         # A limit that has come to matter starts at the highest price that its classes answer.
-        dearest = np.where((self.factors > 0) & curves.present[:, None], curves.price[:, None], -np.inf).max(axis=0)
+        dearest = np.where(
+            (self.factors > 0) & curves.present[:, None], curves.price[:, None], -np.inf
+        ).max(axis=0)
         entry = np.where(np.abs(dearest) < HIGHEST, dearest - _HAIR, self._filling.home)
         resting = np.where(over | (prices <= -HIGHEST), entry, HIGHEST)
         aims = self.loads if self.is_right else self.aims
-        return self.loads, aims, free, spare, np.where(hopeless, -HIGHEST, resting)
+        own = self._own_parts(prices, free)
+        return (
+            own @ self.loads,
+            own @ aims,
+            np.maximum(self.aims, 1e-300),
+            free,
+            spare,
+            np.where(hopeless, -HIGHEST, resting),
+        )
+
+    def _own_parts(self, prices: Floats, free: Flags) -> Floats:
+        """The matrix that takes out of each free column's load the classes that answer another."""
+        factors, curves = self.factors, self.curves
+        answered = np.where(factors > 0, prices, np.inf).argmin(axis=1)
+        totals = (curves.fixed + curves.moving + 1e-12 * self.targets.min()) * curves.present
+        carried = factors.T @ (np.eye(len(prices))[answered] * totals[:, None])
+        among = np.outer(free, free & (carried.diagonal() > 0))
+        shares = np.divide(carried, carried.diagonal(), out=np.eye(len(prices)), where=among)
+        return np.linalg.pinv(shares) if free.sum() > 1 else np.eye(len(prices))
 
     def step(self, prices: Floats) -> Floats:
         fallback, self._fallback = self._fallback, None

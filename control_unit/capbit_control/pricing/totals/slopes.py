@@ -59,6 +59,8 @@ class _Seats:
     price: Floats  # NaN before its first answer
     amount: Floats
     slope: Floats
+    #: It was no fixed load.
+    movable: Flags
     #: It did not move with the last new price.
     pinned: Flags
     #: It has been at its lower, or its upper bound, since its slope was last measured.
@@ -83,7 +85,7 @@ class Slopes:
         self.went_astray = False
         self._j = resource
         figures, flags = np.zeros(0), np.zeros(0, bool)
-        self._seats = _Seats(np.zeros(0, np.intp), figures, figures, figures, flags, flags, flags)
+        self._seats = _Seats(np.zeros(0, np.intp), figures, figures, figures, *[flags] * 4)
 
     def hear(self, answers: Answers, class_prices: Floats) -> Curves:
         seats, class_of = self._seats, answers.wiring.class_of
@@ -94,6 +96,7 @@ class Slopes:
         self._note_newcomers(answers.tenants)
         self._learn(fresh, prices, amounts, floors, ceiling)
         seats.price, seats.amount = np.where(fresh, prices, seats.price), amounts.copy()
+        seats.movable = movable
         self.behind = np.count_nonzero(movable & (seats.price != prices)) / max(movable.sum(), 1)
 
         slopes = np.where(movable & ~seats.pinned & (np.abs(prices) < HIGHEST), seats.slope, 0)
@@ -131,7 +134,7 @@ class Slopes:
         before, shift = seats.amount, np.nan_to_num(prices - seats.price) * fresh
         change = amounts - before
         moved, astray = change != 0, change * shift < 0
-        self.has_changed |= bool((moved & ~fresh).any())
+        self.has_changed |= bool((moved & ~(fresh & seats.movable)).any())
         self.disturbed = self.has_changed or bool((moved & (shift == 0) | astray).any())
         self.went_astray = np.count_nonzero(astray) > 0.2 * np.count_nonzero(change * shift)
         if not shift.any():

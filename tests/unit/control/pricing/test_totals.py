@@ -25,7 +25,7 @@ def test_cameras_are_within_a_percent_in_10_rounds(count, scale):
     assert rounds_to_a_percent(cases.cameras(count, scale), 20) <= 10
 
 
-@pytest.mark.parametrize(("problem", "admm"), zip(problems(), (17, 10, 21, 22, 18, 10)))
+@pytest.mark.parametrize(("problem", "admm"), [*zip(problems(), (17, 10, 21, 22, 18, 10))])
 def test_no_problem_takes_more_rounds_than_adaptive_admm(problem, admm):
     table = {
         "resources": {n: {"capacity": c} for n, c in zip(problem.resources, problem.capacities)},
@@ -181,7 +181,7 @@ def anything(seed):
     }
 
 
-@pytest.mark.parametrize("seed", range(int(__import__("os").environ.get("N", 25))))
+@pytest.mark.parametrize("seed", range(25))
 def test_any_site_comes_to_rest_at_its_optimum(seed):
     history, best = follow_grants(anything(seed), 15, start=120)
     assert errors(history, best).max() < 1e-3
