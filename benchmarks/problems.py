@@ -8,7 +8,8 @@ import numpy as np
 
 from capbit.optimum import best_shares
 from capbit.optimum.smooth import Array, relative_error
-from capbit.scenario.load import Scenario, load_scenario
+from capbit.scenario.load import load_scenario
+from capbit.scenario.model import Scenario
 from capbit_agent.costs import Preference, camera_formula, parse_formula
 
 

@@ -1,16 +1,18 @@
 """Where the `capbit` command starts, and where its errors become an exit status."""
 
-import gc
+import io
 import os
 import sys
 
+from capbit.cli import app
 from capbit_common.errors import CapbitError, ConfigError
 
 
 def main() -> None:
-    gc.set_threshold(10_000)  # collecting garbage while importing took a fifth of a start
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may not have every name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        _run(sys.argv[1:])
+        app(prog_name="capbit")
     except CapbitError as error:
         for line in str(error).splitlines():
             print(f"error: {line}", file=sys.stderr)
@@ -20,18 +22,6 @@ def main() -> None:
         sys.exit(1)
     except KeyboardInterrupt:
         sys.exit(130)
-
-
-def _run(words: list[str]) -> None:
-    if words[:1] == ["agent"]:
-        from capbit.agent_command import read_arguments, run_agent
-
-        if (arguments := read_arguments(words[1:])) is not None:
-            run_agent(**arguments)
-            return
-    from capbit.cli import app
-
-    app(prog_name="capbit")
 
 
 if __name__ == "__main__":

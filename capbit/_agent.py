@@ -7,6 +7,8 @@ from capbit._embedded import Embedded, File, as_source
 from capbit_agent.actuators.callback import check_callback
 from capbit_agent.config import load_agent, parse_change
 from capbit_agent.service import AgentService
+from capbit_common.errors import ConfigError
+from capbit_common.units import Amount, UnitError
 
 
 class Agent(Embedded[AgentService]):
@@ -32,7 +34,7 @@ class Agent(Embedded[AgentService]):
         self._config = config = load_agent(*as_source(file, keys))
         if on_grant is not None:
             check_callback(on_grant)
-        super().__init__(lambda loop: AgentService(loop, config, on_grant))
+        super().__init__(lambda loop: AgentService(loop, config, on_grant, embedded=True))
 
     @property
     def grant(self) -> dict[str, float]:
@@ -55,3 +57,15 @@ class Agent(Embedded[AgentService]):
         given = {key: value for key, value in keys.items() if value is not None}
         change = parse_change(given, self._config.profile.name, self._config.profile.seed)
         self._call(lambda service: service.change(change))
+
+    def report_usage(self, resource: str, amount: float | str) -> None:
+        """Says what the device really takes now, so that the rest of its share can be lent.
+
+        Takes a bare number in the resource's unit, or text such as "300 kbps". Call it every
+        second or so: a figure lasts for the `stale` of `usage`, 30 s by default.
+        """
+        try:
+            usage = Amount.parse(amount)
+        except UnitError as error:
+            raise ConfigError(f"{resource}: {error}") from None
+        self._call(lambda service: service.inputs.report_usage(resource, usage))

@@ -5,7 +5,7 @@ from typing import Any
 from capbit._embedded import File, as_source
 from capbit.scenario.load import load_scenario
 from capbit.simulation.result import summarise
-from capbit.simulation.simulator import default_rounds, simulation_of
+from capbit.simulation.simulator import length_of, play
 from capbit_common.errors import ConfigError
 
 
@@ -25,4 +25,4 @@ def simulate(
     keys = {"policy": policy, "seed": seed}
     source, overrides = (None, keys) if scenario is None else as_source(scenario, keys)
     loaded = load_scenario(source, overrides, {})
-    return summarise(simulation_of(loaded).run(rounds or default_rounds(loaded)))
+    return summarise(play(loaded, length_of(loaded, rounds)))

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from capbit.scenario.load import agent_tables, read_names
+from capbit.scenario.agents import agent_tables, read_names
 from capbit_agent.config import PROFILE_KEYS, AgentConfig, load_agent, read_profile, read_seed
 from capbit_agent.service import AgentService
 from capbit_common.config import CONNECTION_KEYS, open_table, read_connection
@@ -63,6 +63,8 @@ def _load(file: Path, flags: Mapping[str, object]) -> list[AgentConfig]:
 
 class Member(AgentService):
     """An agent whose profile does not suit the site stands still, and the others go on."""
+
+    remembers = False
 
     def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
         try:

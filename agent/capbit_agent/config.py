@@ -13,6 +13,8 @@ from typing import Any
 
 from capbit_agent.actuators.settings import Settings, read_actuators
 from capbit_agent.costs import Curve, FunctionCurve, camera_formula, parse_formula
+from capbit_agent.inputs.triggers import TRIGGER_KEYS, Trigger, read_trigger
+from capbit_agent.inputs.usage import UsageSettings, read_usage
 from capbit_agent.profile import Change, Profile
 from capbit_common.broker import Broker
 from capbit_common.config import (
@@ -39,24 +41,17 @@ PROFILE_KEYS = (
     "dwell",
     "seed",
 )
-AGENT_KEYS = (*PROFILE_KEYS, "actuators", "triggers", *CONNECTION_KEYS)
+AGENT_KEYS = (*PROFILE_KEYS, "actuators", "usage", "triggers", *CONNECTION_KEYS)
 
 _VARIABLES = ("name", "seed", *PREFERENCE_KEYS, *CONNECTION_KEYS)
+_MISPLACED = dict.fromkeys(
+    AGENT_KEYS, "TOML gives it to the table above it; move it to the top of the file"
+)
 _BY_RESOURCE = '{ uplink = "5 Mbps" }'
 
 read_seed = values.integer(0, 2**63 - 1)
 #: A fleet often repeats a few formulas thousands of times.
 _formula = lru_cache(maxsize=4096)(parse_formula)
-
-
-@dataclass(frozen=True)
-class Trigger:
-    """A change to make when a message comes on a topic, such as a motion alert."""
-
-    topic: str
-    #: The text that the message must equal; None for any message.
-    payload: str | None
-    change: Change
 
 
 @dataclass(frozen=True)
@@ -69,6 +64,17 @@ class AgentConfig:
     triggers: tuple[Trigger, ...]
     #: Where the file lies, and so what its relative paths start from.
     directory: Path | None
+    usage: Mapping[str, UsageSettings]
+
+    @property
+    def topics_read(self) -> list[str]:
+        """Outside `capbit/`, as is `topics_written`."""
+        feeds = (each.feed.topic for each in self.usage.values() if each.feed)
+        return list(dict.fromkeys((*(trigger.topic for trigger in self.triggers), *feeds)))
+
+    @property
+    def topics_written(self) -> list[str]:
+        return [each.subject[0] for each in self.actuators.values() if each.kind == "topic"]
 
 
 def load_agent(
@@ -83,9 +89,12 @@ def load_agent(
     profile = read_profile(table, name)
     actuators = read_actuators(table, profile)
     triggers = tuple(_read_trigger(trigger, profile) for trigger in table.tables("triggers"))
+    usage = read_usage(table, profile, actuators)
     table.check()
     directory = table.file.absolute().parent if table.file else None
-    return AgentConfig(connection.site, connection.broker, profile, actuators, triggers, directory)
+    return AgentConfig(
+        connection.site, connection.broker, profile, actuators, triggers, directory, usage
+    )
 
 
 def parse_change(table: Mapping[str, Any], name: str = "", seed: int | None = None) -> Change:
@@ -117,6 +126,9 @@ def read_profile(table: Table, name: str, seed: int | None = None) -> Profile:
         seed=seed,
     )
     _check_bounds(table, profile.min, profile.max)
+    _check_bounds(table, profile.off_below, profile.max, "off_below")
+    if profile.dwell_s and not ("step" in table or "off_below" in table):
+        table.complain("dwell", "nothing here is ever switched off; add off_below or step")
     return profile
 
 
@@ -135,17 +147,10 @@ def _host_name(table: Table) -> str:
 
 
 def _read_trigger(table: Table, profile: Profile) -> Trigger:
-    table.allow(("topic", "payload", *CHANGE_KEYS))
-    topic = table.require("topic", values.topic, '"frigate/door/motion"')
+    table.allow((*TRIGGER_KEYS, *CHANGE_KEYS), hints=_MISPLACED)
     change = read_change(table, profile.name, profile.seed)
     _check_bounds(table, profile.min, change.max)
-    return Trigger(topic or "", table.get("payload", _payload), change)
-
-
-def _payload(raw: Any) -> str:
-    if type(raw) not in (str, int):
-        raise ValueError(f"{values.describe(raw)} is not text; write the message in quotes")
-    return str(raw)
+    return read_trigger(table, change)
 
 
 def _read_preference(
@@ -208,7 +213,7 @@ def _step(raw: Any) -> Amount | tuple[Amount, ...]:
 
 
 def _check_bounds(
-    table: Table, lows: Mapping[str, Amount], highs: Mapping[str, Amount | None]
+    table: Table, lows: Mapping[str, Amount], highs: Mapping[str, Amount | None], what: str = "min"
 ) -> None:
     for resource, low in lows.items():
         high = highs.get(resource)
@@ -218,6 +223,8 @@ def _check_bounds(
         key = f"max.{resource}"
         try:
             if low.to(high.unit) > high.value:
-                table.complain(key, f"{high} is below the min of {low}; raise it or lower the min")
+                table.complain(
+                    key, f"{high} is below the {what} of {low}; raise it or lower the {what}"
+                )
         except UnitError:
-            table.complain(key, f"{high} cannot be compared with the min of {low}; use one unit")
+            table.complain(key, f"{high} cannot be compared with the {what} of {low}; use one unit")

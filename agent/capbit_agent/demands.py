@@ -66,7 +66,7 @@ class Demands:
     ) -> None:
         """Says what the control unit needs for shares and for meters, and no more."""
         appetite = self._appetite
-        if appetite is not None:
+        if appetite is not None and any(resource.metered for resource in needs.resources):
             usage = [x if r.metered else None for x, r in zip(appetite.usage, needs.resources)]
             if any(x is not None for x in usage):
                 report.usage = tuple(x and _short(min(max(x, 0), 1e18)) for x in usage)

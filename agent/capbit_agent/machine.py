@@ -51,7 +51,7 @@ log = get_logger("agent")
 
 Outgoing = Report | Request | None
 #: Notices that mean that not even the agent's `min` is reserved.
-REFUSALS = ("no room", "duplicate", "full")
+_REFUSALS = ("no room", "duplicate", "full")
 
 
 class AgentMachine:
@@ -79,6 +79,8 @@ class AgentMachine:
         self.lease_until = -math.inf
         #: Why the control unit last said that this agent gets nothing.
         self.notice: Notice | None = None
+        #: The site has no place for it, and has given it nothing since.
+        self.refused = False
         self.id = agent_id
         self._device = device
         self._follows, self._knows = follows, knows
@@ -109,6 +111,10 @@ class AgentMachine:
         return self._epoch is not None
 
     @property
+    def session(self) -> tuple[int, int] | None:
+        return (self._welcome.epoch, self._welcome.session) if self._welcome else None
+
+    @property
     def _cap(self) -> Figures | None:
         return self._welcome.cap if self._welcome else None
 
@@ -117,6 +123,11 @@ class AgentMachine:
         if now < self.lease_until or not self.grant:
             return self.grant
         return tuple(map(min, self.grant, self.needs.low))
+
+    def setting_at(self, now: float) -> Figures:
+        """What the device is to be set to. It starts at its `min`, before that is granted."""
+        grant = self.grant_at(now)
+        return grant if self.refused or not grant else tuple(map(max, grant, self.needs.low))
 
     def on_connect(self, now: float) -> Outgoing:
         self._started_at = min(self._started_at, now)
@@ -149,8 +160,8 @@ class AgentMachine:
         if reply != self.notice:
             log.warning("%s: %s", self.profile.name, reply.text)
         self.notice = reply
-        if reply.reason in REFUSALS and not self.in_session:
-            self.grant = (0.0,) * len(self.grant)
+        if reply.reason in _REFUSALS and self._epoch != self.terms.epoch:
+            self.grant, self.refused = (0.0,) * len(self.grant), True
         return None
 
     def on_signal(self, signal: Signal, now: float) -> Outgoing:
@@ -183,6 +194,8 @@ class AgentMachine:
                 grant = self._raised_in_part(grant, reported, signal.part)
         fault = self._find_demand(signal, grant, now)
         self._lower(grant, now)
+        if self.refused:
+            self._note_admission()
         # Otherwise the control unit can work the grant out.
         tells_grant = self._owes_grant or not counted or signal.shed is not None
         if self._has_trials:
@@ -300,8 +313,7 @@ class AgentMachine:
             raise BadMessage("malformed")
         last = self._welcome
         applied_at = self._joining.accept(welcome, now)
-        repeated = last and (last.epoch, last.session) == (welcome.epoch, welcome.session)
-        if applied_at is None and not repeated:
+        if applied_at is None and self.session != (welcome.epoch, welcome.session):
             raise BadMessage("stale")
         self._welcome = welcome
         if welcome.cap != (last and last.cap):
@@ -309,6 +321,7 @@ class AgentMachine:
         if applied_at is None:
             if welcome.take_min and welcome.epoch == self._epoch:
                 self.grant, self._owes_grant = tuple(map(max, self.grant, self.needs.low)), True
+                self._note_admission()
             return None
         log.info("%s: admitted", self.profile.name)
         self._left_epoch, self._epoch = self._epoch or self._left_epoch, welcome.epoch
@@ -339,6 +352,9 @@ class AgentMachine:
         self._demands.share = share
         return None
 
+    def _note_admission(self) -> None:
+        self.refused &= any(x < low for x, low in zip(self.grant, self.needs.low))
+
     def _checked(self, signal: Signal) -> Signal:
         if not fits(signal, len(self.grant)):
             raise BadMessage("malformed")
@@ -357,7 +373,7 @@ class AgentMachine:
         if signal.round < self._round or not fits(signal, len(self.grant)):
             raise BadMessage("stale" if signal.round < self._round else "malformed")
         self._find_demand(signal, self.grant, now)
-        self.grant = self.demand
+        self.grant, self.refused = self.demand, False
         self._demands.note_grant(self.needs, self.grant, now)
         self._round, self.lease_until = signal.round + 1, now + self.terms.lease_s
 

@@ -16,6 +16,10 @@ from capbit_common.wire import scale_of
 _WHOLE = 1.5 * 2**52
 
 
+class NoRoom(ConfigError):
+    """The `min` alone is more than the site has."""
+
+
 class Needs:
     """Raises ConfigError, with every problem, if the profile does not suit the site."""
 
@@ -30,6 +34,7 @@ class Needs:
         self.dwell_s = profile.dwell_s
         self._scales = [scale_of(resource.ceiling) for resource in terms.resources]
         self._problems: list[str] = []
+        self._error = ConfigError
 
         curve = self._curve(profile, terms)
         try:
@@ -40,10 +45,8 @@ class Needs:
             self._check_names(key, getattr(profile, key))
         for index in self.used:
             self._bound(index, profile, math.inf if cap is None else cap[index])
-        if self.dwell_s and not (profile.step or profile.off_below):
-            self._problems.append("dwell: nothing here is ever switched off; add off_below or step")
         if self._problems:
-            raise ConfigError(*self._problems)
+            raise self._error(*self._problems)
         self._rounding = [(index, self._scales[index]) for index in self.used]
         self.preference = Preference(
             curve or profile.weight or 1.0,
@@ -107,6 +110,7 @@ class Needs:
                     f"min.{name}: {format_amount(low, unit)} is above {what}, "
                     f"{format_amount(limit, unit)}; lower the min"
                 )
+                self._error = NoRoom if low > resource.ceiling else self._error
                 return
         if math.isnan(low) or math.isnan(top):
             return

@@ -1,17 +1,20 @@
-"""An agent on MQTT: the state machine with a link and a clock."""
+"""An agent on MQTT: the state machine with a link, a clock, its inputs and its actuators."""
 
 import contextlib
-import json
 import secrets
 from collections import Counter
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
-from capbit_agent.config import AgentConfig, parse_change
+from capbit_agent.actuators.callback import OnGrant
+from capbit_agent.actuators.device import Actuators
+from capbit_agent.config import AgentConfig
+from capbit_agent.inputs.lending import Lending
+from capbit_agent.inputs.listener import Listener
+from capbit_agent.last_run import LastRun
 from capbit_agent.machine import AgentMachine, Outgoing
+from capbit_agent.needs import NoRoom
 from capbit_agent.profile import Change
-from capbit_common.errors import ConfigError
-from capbit_common.limits import MAX_MESSAGE_BYTES
+from capbit_common.errors import CapbitError
 from capbit_common.link import Link
 from capbit_common.log import get_logger
 from capbit_common.loop import Loop, Timer, now
@@ -19,26 +22,30 @@ from capbit_common.messages import Reply, Report, Signal, TaggedReply
 from capbit_common.topics import Topics
 from capbit_common.wire import BadMessage, Decoder, encode
 
-if TYPE_CHECKING:
-    from capbit_agent.actuators.callback import OnGrant
-    from capbit_agent.actuators.device import Actuators
-
 log = get_logger("agent")
 
 _SILENCE_S = 10.0
 
 
 class AgentService:
-    def __init__(self, loop: Loop, config: AgentConfig, on_grant: "OnGrant | None" = None) -> None:
+    #: Whether it leaves a note for its next run, which takes a descriptor.
+    remembers = True
+
+    def __init__(
+        self,
+        loop: Loop,
+        config: AgentConfig,
+        on_grant: OnGrant | None = None,
+        *,
+        embedded: bool = False,
+    ) -> None:
+        """A program that has it `embedded` may report usage that the file does not name."""
         self.config = config
         self.name = name = config.profile.name
-        self._actuators: Actuators | None = None
-        if config.actuators or on_grant is not None:
-            from capbit_agent.actuators import device
-
-            self._actuators = device.Actuators(loop, config, on_grant)
-        self.machine = AgentMachine(config.profile, secrets.randbelow(10**9), self._actuators)
         self.dropped: Counter[str] = Counter()
+        self._last_run = last_run = LastRun(config if self.remembers else None)
+        self._actuators: Actuators | None = None
+        self._closed = False
         topics = Topics(config.site)
         self._signals, self._changes = topics.signal, topics.change(name)
         self._reports, self._requests = topics.report(name), topics.request(name)
@@ -47,22 +54,30 @@ class AgentService:
         self._read_reply: Decoder[Reply] = Decoder(TaggedReply)
         self._timer = Timer(loop, self._on_timer)
         self._silence = Timer(loop, self._explain_silence)
-        self._closed = False
-        triggers = dict.fromkeys(trigger.topic for trigger in config.triggers)
-        subscriptions = [self._signals, *self._replies, self._changes, *triggers]
-        on_message = self._on_message
-        if self._actuators is not None and self._actuators.topics:
-            subscriptions += self._actuators.topics
-            on_message = self._on_message_or_echo
+        rules = {resource: each.rules for resource, each in config.usage.items()}
+        lending = Lending(rules) if rules or embedded else None
         try:
-            self.link = Link(
-                loop, config.broker, subscriptions, on_message, on_ready=self._on_ready
+            if config.actuators or on_grant is not None:
+                self._actuators = Actuators(loop, config, on_grant, refused=last_run.refused)
+            self.machine = AgentMachine(
+                config.profile, secrets.randbelow(10**9), self._actuators, lending, last_run.follows
             )
-        except ConfigError:
+            self.machine.refused = last_run.refused
+            self.inputs = Listener(loop, config, self.machine, lending, self._send)
+            self._echoes = self._actuators.topics if self._actuators else ()
+            own = (self._signals, *self._replies, self._changes)
+            subscriptions = list(dict.fromkeys((*own, *self.inputs.topics, *self._echoes)))
+            self.link = Link(
+                loop, config.broker, subscriptions, self._on_message, on_ready=self._on_ready
+            )
+        except CapbitError:
             self._let_device_go()
+            last_run.close()
             raise
+        last_run.begin(self.machine.id)
         if self._actuators is not None:
             self._actuators.link = self.link
+            self._actuators.measure(self.inputs.report_usage)
 
     @property
     def healthy(self) -> bool:
@@ -76,20 +91,11 @@ class AgentService:
 
     def change(self, change: Change) -> None:
         """Raises ConfigError, and then nothing has changed."""
-        self._send(self.machine.change(change))
+        self.inputs.change(change)
 
     def reload(self, config: AgentConfig) -> None:
         """Takes up what can change live from a file that was read again."""
-        new = config.profile
-        live = replace(
-            self.config.profile,
-            cost=new.cost,
-            utility=new.utility,
-            weight=new.weight,
-            uses=new.uses,
-            max=new.max,
-        )
-        self._send(self.machine.replace_profile(live))
+        live = self.inputs.reload(config.profile)
         log.info("%s: reloaded", self.name)
         if config != replace(self.config, profile=live):
             log.warning(
@@ -101,6 +107,7 @@ class AgentService:
             self.leave()
         finally:
             self.link.close()
+            self._last_run.close()
 
     def leave(self) -> None:
         """With actuators this runs the loop until they have let go, so call it from outside."""
@@ -109,17 +116,21 @@ class AgentService:
         self._closed = True
         self._timer.cancel()
         self._silence.cancel()
+        self.inputs.close()
+        was_heard = self.machine.in_session
         self.machine.let_go(now())
         # Without a goodbye, the control unit hands nothing on until the lease has ended.
         if self._let_device_go():
             keeps_min = self._actuators is not None and self._actuators.keeps_min
             self.link.publish(self._requests, encode(self.machine.bye(keeps_min=keeps_min)))
+            if was_heard and self.link.ready:
+                self._last_run.said_goodbye()
 
     def _let_device_go(self) -> bool:
         if self._actuators is None:
             return True
         with contextlib.closing(self._actuators) as actuators:
-            problems = actuators.let_go()
+            problems = actuators.let_go(refused=self._last_run.refused)
             for problem in problems:
                 log.error("%s: %s", self.name, problem)
             return not problems and actuators.wait_until_settled()
@@ -128,30 +139,29 @@ class AgentService:
         if self._actuators is not None:
             self._actuators.on_connect()
         if not self._closed:
+            self.inputs.on_connect(self.link.refused)
             self._silence.by(now() + _SILENCE_S)
             self._send(self.machine.on_connect(now()))
-
-    def _on_message_or_echo(self, topic: str, payload: bytes, retained: bool) -> None:
-        if self._actuators is not None and topic in self._actuators.topics:
-            self._actuators.on_message(topic, payload, retained)
-        else:
-            self._on_message(topic, payload, retained)
 
     def _on_timer(self) -> None:
         self._send(self.machine.on_timer(now()))
 
     def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
+        if self._actuators is not None and topic in self._echoes:
+            self._actuators.on_message(topic, payload, retained)
         if self._closed:
             return
         try:
-            if retained and not any(trigger.topic == topic for trigger in self.config.triggers):
+            if topic in self.inputs.topics:
+                self.inputs.on_message(topic, payload, retained)
+            elif retained and topic not in self._echoes:
                 raise BadMessage("retained")
-            if topic == self._signals:
+            elif topic == self._signals:
                 self._on_signal(self._read_signal(payload))
             elif topic in self._replies:
-                self._send(self.machine.on_reply(self._read_reply(payload), now()))
-            else:
-                self._on_change(topic, payload)
+                self._on_reply(self._read_reply(payload))
+            elif topic == self._changes:
+                self.inputs.on_change(payload)
         except BadMessage as bad:
             self.dropped[bad.reason] += 1
             if bad.reason != "stale":
@@ -166,20 +176,15 @@ class AgentService:
         # Answering every old signal in turn would keep an agent that is behind from catching up.
         self.link.skip_to_last_of = None if signal.missed is None else self._signals
 
-    def _on_change(self, topic: str, payload: bytes) -> None:
-        if len(payload) > MAX_MESSAGE_BYTES:
-            raise BadMessage("oversized")
+    def _on_reply(self, reply: Reply) -> None:
         try:
-            if topic == self._changes:
-                self.change(parse_change(json.loads(payload), self.name, self.config.profile.seed))
-            text = payload.decode(errors="replace").strip()
-            for trigger in self.config.triggers:
-                if trigger.topic == topic and trigger.payload in (None, text):
-                    self.change(trigger.change)
-        except (ValueError, RecursionError):
-            raise BadMessage("malformed") from None
-        except ConfigError as error:
-            log.warning("%s: ignored a change from %s: %s", self.name, topic, error)
+            answer = self.machine.on_reply(reply, now())
+        except NoRoom:
+            self._last_run.note(refused=True)
+            raise
+        if self.machine.grant:
+            self.inputs.on_terms()
+        self._send(answer)
 
     def _send(self, message: Outgoing) -> None:
         if self._closed:
@@ -189,6 +194,7 @@ class AgentService:
             self.link.publish(topic, encode(message))
         self._timer.by(self.machine.deadline)
         if self._actuators is not None:
+            self._last_run.note(refused=self.machine.refused)
             self._actuators.follow(self.machine)
 
     def _explain_silence(self) -> None:

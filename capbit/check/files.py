@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from capbit.scenario.agents import read_names
 from capbit.scenario.fleet_csv import read_fleet
-from capbit.scenario.load import load_scenario, read_names
+from capbit.scenario.load import load_scenario
 from capbit_agent.config import AGENT_KEYS, load_agent, read_profile
 from capbit_agent.costs import Curve, Preference, used_resources
 from capbit_agent.profile import Profile

@@ -1,4 +1,4 @@
-"""The `capbit` command. Each subcommand imports what it needs only when it runs."""
+"""The `capbit` command. A subcommand that needs NumPy or an extra imports it only when it runs."""
 
 from typing import Annotated
 

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import logging
+import math
 import os
 import sys
 import time
@@ -18,8 +19,9 @@ from capbit.cli.options import AsJson, Brokers, Policy, Seed, connection_of
 from capbit_common.log import log_to_stderr
 
 if TYPE_CHECKING:
-    from capbit.scenario.load import Scenario
+    from capbit.scenario.model import Scenario
     from capbit.simulation.run import Observer, Run, Script
+    from capbit.simulation.simulator import Length
     from capbit_control.machine import ControlMachine
 
 ScenarioFile = Annotated[
@@ -51,13 +53,12 @@ def simulate(
       capbit simulate --report figures
     """
     from capbit.scenario.load import load_scenario
-    from capbit.simulation.simulator import default_rounds, simulation_of
+    from capbit.simulation.simulator import length_of, play
 
     scenario = load_scenario(file, {"policy": policy, "seed": seed})
     log_to_stderr(logging.WARNING)
-    rounds = rounds or default_rounds(scenario)
-    simulation = simulation_of(scenario)
-    _conduct(lambda observer: simulation.run(rounds, observer), scenario, rounds, as_json, report)
+    length = length_of(scenario, rounds)
+    _conduct(partial(play, scenario, length), scenario, length, as_json, report)
 
 
 def demo(
@@ -89,6 +90,7 @@ def demo(
     """
     from capbit.demo.conductor import run_demo
     from capbit.scenario.load import load_scenario
+    from capbit.simulation.simulator import Length
     from capbit_common.config import read_toml
 
     scenario = load_scenario(file, {"policy": policy, "seed": seed})
@@ -96,21 +98,21 @@ def demo(
         round_s = 0.0 if rounds else min(_DEMO_ROUND_S, scenario.site.round_s)
         scenario = replace(scenario, site=replace(scenario.site, round_s=round_s))
     log_to_stderr(logging.WARNING)
-    rounds = rounds or max([_DEMO_ROUNDS, *(event.round + 200 for event in scenario.events)])
+    rounds = rounds or max(_DEMO_ROUNDS, scenario.last_round + 200)
     given = connection_of(file, None, broker).broker if broker else None
     play = partial(run_demo, scenario, rounds, given, port, say=_say)
-    _conduct(play, scenario, rounds, as_json, report)
+    _conduct(play, scenario, Length(rounds), as_json, report)
 
 
 def _conduct(
     play: Callable[["Observer"], "Run"],
     scenario: "Scenario",
-    rounds: int,
+    length: "Length",
     as_json: bool,
     report: Path | None,
 ) -> None:
     if report is None:
-        with _progress(rounds) as progress:
+        with _progress(length) as progress:
             run = play(progress)
         _show(run, as_json)
         return
@@ -124,7 +126,7 @@ def _conduct(
 
     prepare(report)
     sampler = Sampler(scenario)
-    with _progress(rounds) as progress:
+    with _progress(length) as progress:
         run = play(observe)
     _show(run, as_json)
     if not sampler.trace.rounds:
@@ -143,20 +145,23 @@ def _say(text: str) -> None:
 
 
 @contextlib.contextmanager
-def _progress(rounds: int) -> Iterator["Observer"]:
+def _progress(length: "Length") -> Iterator["Observer"]:
     """A bar on standard error: redrawn on a terminal, and a line every few seconds in a log."""
     redraw = sys.stderr.isatty()
     shown_at = -1.0 if redraw else time.monotonic()
 
-    def show(done: int) -> None:
+    def show(rounds: int, _unit: "ControlMachine", script: "Script") -> None:
         nonlocal shown_at
-        if time.monotonic() >= shown_at + (0.1 if redraw else 5.0) or done == rounds:
-            shown_at, filled = time.monotonic(), 30 * min(done, rounds) // rounds
-            bar = f"[{'#' * filled:-<30}] round {done:,} of {rounds:,}"
+        if time.monotonic() >= shown_at + (0.1 if redraw else 5.0) or rounds == length.rounds:
+            done = min(max(rounds / length.rounds, script.time_s / length.time_s), 1)
+            where = f"round {rounds:,} of {length.rounds:,.0f}"
+            if length.time_s < math.inf:
+                where = f"{script.time_s:,.0f} of {length.time_s:,.0f} s"
+            shown_at, bar = time.monotonic(), f"[{'#' * int(30 * done):-<30}] {where}"
             print(bar, end="\r" if redraw else "\n", file=sys.stderr, flush=True)
 
     try:
-        yield lambda done, *_: show(done)
+        yield show
     finally:
         if redraw:
             print("\033[K", end="", file=sys.stderr, flush=True)

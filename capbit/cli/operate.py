@@ -125,7 +125,10 @@ def watch(
 
 def set_(
     amounts: Annotated[
-        list[str] | None, typer.Argument(metavar="RESOURCE=AMOUNT...", help="New capacities.")
+        list[str] | None,
+        typer.Argument(
+            metavar="RESOURCE=AMOUNT...", help="New capacities, of resources or limits."
+        ),
     ] = None,
     agent: Annotated[
         str | None, typer.Option(metavar="NAME", help="The agent that the next four are about.")
@@ -151,6 +154,7 @@ def set_(
     \b
     Examples:
       capbit set storage=100GB
+      capbit set current.garage=10A
       capbit set --agent cam-07 --cap bandwidth=5Mbps
       capbit set --agent cam-07 --weight 4
     """
@@ -167,10 +171,13 @@ def set_(
         raise ConfigError("nothing to change; write something like: capbit set storage=100GB")
     if change:
         parse_change(change)
-    with contextlib.closing(Console(Loop(), connection_of(config, site, broker))) as console:
+    with contextlib.closing(
+        Console(Loop(), connection_of(config, site, broker), agent=agent)
+    ) as console:
         if agent is not None and change:
-            console.tell_agent(agent, change)
-            print(f"sent to {agent}; its own log says so if it cannot take the change")
+            taken = console.tell_agent(agent, change)
+            unsure = "but not confirmed; it may be away, or an older capbit, so see its own log"
+            print(f"sent to {agent}, {'which has taken it' if taken else unsure}")
         if amounts or cap or forget:
             if warning := console.carry_out(command):
                 print(f"warning: {warning}", file=sys.stderr)

@@ -1,10 +1,12 @@
 """A site's status and a run's result, laid out for a terminal."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from capbit_common.operator_messages import Status
-from capbit_common.units import format_amount
+from capbit.trees import as_a_tree
+from capbit_common.extras import has_extra, install_command
+from capbit_common.operator_messages import ResourceStatus, Status
+from capbit_common.units import format_amount, format_duration
 
 
 def print_table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> None:
@@ -25,9 +27,11 @@ def print_status(site: str, status: Status) -> None:
     )
     used = "measured" if status.phase == "meter only" else "granted"
     rows = [["resource", "capacity", "demand", used, "bit", "capacity events"]]
-    for r in status.resources:
-        amounts = [format_amount(figure, r.unit) for figure in (r.capacity, r.demand, r.granted)]
-        rows.append([r.name, *amounts, str(r.bit), f"{r.capacity_events:,}"])
+    for resource in status.resources:
+        for r, label in [(resource, resource.name), *_indented(resource.limits or ())]:
+            amounts = [format_amount(x, r.unit) for x in (r.capacity, r.demand, r.granted)]
+            amounts[0] = "-" if r.limits_only else amounts[0]
+            rows.append([label, *amounts, str(r.bit), f"{r.capacity_events:,}"])
     print_table(rows)
     if status.agents:
         rows = [["agent", "state", *(r.name for r in status.resources)]]
@@ -36,16 +40,62 @@ def print_status(site: str, status: Status) -> None:
                 format_amount(grant, r.unit) if j in agent.uses else "-"
                 for j, (grant, r) in enumerate(zip(agent.grant, status.resources))
             ]
-            rows.append([agent.name, agent.state, *grants])
+            rows.append(
+                [
+                    agent.name,
+                    ", ".join(filter(None, (agent.state, _notes(agent.off, agent.held_by or ())))),
+                    *grants,
+                ]
+            )
         print_table(rows, text_columns=2)
+    if status.standbys is not None:
+        states = [
+            f"{each.name} ({'not ready' if each.problem else 'ready'})" for each in status.standbys
+        ]
+        print(f"\nstandby: {', '.join(states) or 'none'}")
     if dropped := ", ".join(f"{count:,} {reason}" for reason, count in status.dropped.items()):
         print(f"\ndropped messages: {dropped}")
     _print_warnings(status.warnings)
 
 
+def _notes(off: str | None, held_by: Iterable[str | None]) -> str:
+    limits = ", ".join(filter(None, held_by))
+    return ", ".join([f"off: {off}"] * bool(off) + [f"held by {limits}"] * bool(limits))
+
+
+def _amounts(figures: dict[str, float], resources: dict[str, Any]) -> list[str]:
+    return [format_amount(x, resources[name]["unit"]) for name, x in figures.items()]
+
+
+def _fuse_rows(resources: dict[str, Any]) -> list[list[str]]:
+    columns = {
+        f"{name}.{limit}".rstrip("."): figures
+        for name, resource in resources.items()
+        for limit, figures in {"": resource, **resource.get("limits", {})}.items()
+    }
+    return [
+        [
+            name,
+            format_amount(fuse["peak_load"], column["unit"]),
+            *(format_duration(fuse[key]) for key in ("seconds_over", "longest_seconds_over")),
+            f"{fuse['free_used']:.1%}",
+        ]
+        for name, column in columns.items()
+        if (fuse := column.get("fuse"))
+    ]
+
+
+def _indented(limits: Sequence[ResourceStatus]) -> list[tuple[ResourceStatus, str]]:
+    within = {limit.name: limit.within or () for limit in limits}
+    by_name = {limit.name: limit for limit in limits}
+    return [(by_name[name], "  " * (depth + 1) + name) for name, depth in as_a_tree(within)]
+
+
 def print_result(result: dict[str, Any]) -> None:
     resources, agents = result["resources"], result["agents"]
-    print(f"{result['rounds']:,} rounds of {result['policy']} with {len(agents):,} agents")
+    fuses = _fuse_rows(resources)
+    span = f", over {format_duration(result['seconds'])}" if fuses else ""
+    print(f"{result['rounds']:,} rounds of {result['policy']} with {len(agents):,} agents{span}")
     # AIMD promises the optimum for the averages, and `price` for the grants themselves.
     kind = "grant" if result["policy"] == "price" else "average"
     compared = all(f"{kind}_error" in resource for resource in resources.values())
@@ -55,22 +105,41 @@ def print_result(result: dict[str, Any]) -> None:
         row = [name, format_amount(r["capacity"], r["unit"]), f"{r['capacity_events']:,}"]
         row += [format_amount(r[key], r["unit"]) for key in ("mean_granted", "peak_granted")]
         rows.append([*row, f"{r[f'{kind}_error']:.2%}"] if compared else row)
+        for limit, at in r.get("limits", {}).items():
+            row = [
+                f"  {limit}",
+                format_amount(at["capacity"], at["unit"]),
+                f"{at['capacity_events']:,}",
+            ]
+            row += [format_amount(at[key], at["unit"]) for key in ("mean_granted", "peak_granted")]
+            rows.append(row + [""] * compared)
     print_table(rows)
+    if fuses:
+        print_table(
+            [
+                ["at the fuse", "peak load", "time over", "longest spell", "free capacity used"],
+                *fuses,
+            ]
+        )
     if len(agents) <= 12:
-        rows = [[f"{kind} of", *resources]]
+        rows = [[f"{kind} of", *resources, *["mean", "times set"] * bool(fuses), ""]]
         for name, agent in agents.items():
-            rows.append(
-                [name, *(format_amount(x, resources[r]["unit"]) for r, x in agent[kind].items())]
-            )
+            row = [name, *_amounts(agent[kind], resources)]
+            if fuses:
+                row += [
+                    ", ".join(_amounts(agent["mean_grant"], resources)),
+                    f"{sum(agent['changes'].values()):,}",
+                ]
+            rows.append([*row, _notes(agent.get("off"), agent.get("held_by", {}).values())])
         print_table(rows)
     if "cost_ratio" in result and kind == "average":
         use = ", ".join(
-            f"{sum(a['average'][name] for a in agents.values()) / r['capacity']:.0%} of {name}"
+            f"{sum(a['average'][name] for a in agents.values()) / (r['capacity'] or 1):.0%} of {name}"
             for name, r in resources.items()
         )
         print(f"\nThe averages cost {result['cost_ratio']:.2f} of the optimum, and use {use}.")
-    if not compared and not result["warnings"]:
-        print("\nTo compare with the optimum: pip install 'capbit[lab]'")
+    if not has_extra("lab"):
+        print(f"\nTo compare with the optimum: {install_command('lab')}")
     _print_warnings(result["warnings"])
 
 

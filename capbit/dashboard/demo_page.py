@@ -7,7 +7,7 @@ import sys
 
 from capbit.children import Children, tell, when_parent_is_gone
 from capbit.dashboard.access import DEFAULT_PORT, access_to, listen, new_token
-from capbit.scenario.load import Scenario
+from capbit.scenario.model import Scenario
 from capbit_common.broker import Broker
 from capbit_common.config import Connection
 from capbit_common.errors import CapbitError
@@ -19,6 +19,8 @@ _HOST = "127.0.0.1"
 
 def start_page(children: Children, scenario: Scenario, broker: Broker, port: int | None) -> str:
     """Returns a line for the user: the link, or why there is none."""
+    if sys.platform == "win32":
+        return "running without a page on Windows; `capbit dashboard` shows one"
     try:
         require_extra("dashboard", "the live page")
     except CapbitError as error:
@@ -49,7 +51,7 @@ def _main() -> None:
     from capbit.dashboard.distance import Yardstick, scenario_costs
     from capbit.dashboard.server import serve
 
-    changes_at = [event.round for event in scenario.events if event.change]
+    changes_at = [event.round or 0 for event in scenario.events if event.change]
     yardstick = Yardstick(scenario_costs(scenario), changes_at)
     connection = Connection(scenario.site.name, broker)
     try:

@@ -10,7 +10,7 @@ from capbit.dashboard.history import Floats
 from capbit.dashboard.snapshot import Snapshot
 from capbit.optimum import best_shares
 from capbit.optimum.smooth import relative_error
-from capbit.scenario.load import Scenario
+from capbit.scenario.model import Scenario
 from capbit_agent.costs import camera_formula, parse_formula
 from capbit_agent.profile import Profile
 from capbit_common.errors import CapbitError

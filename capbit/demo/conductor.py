@@ -14,13 +14,13 @@ from capbit.children import Children, Process, tell
 from capbit.dashboard.demo_page import start_page
 from capbit.demo import demo_agent
 from capbit.demo.local_broker import local_broker
-from capbit.scenario.load import Faults, Scenario
+from capbit.scenario.model import Faults, Scenario
 from capbit.simulation.run import Observer, Run, Script
-from capbit.simulation.simulator import require_no_meters
 from capbit_agent.config import load_agent
 from capbit_common.broker import Broker
 from capbit_common.errors import BrokerError, CapbitError, ConfigError
 from capbit_common.loop import Loop, now
+from capbit_common.operator_messages import Status
 from capbit_control.config import ControlConfig
 from capbit_control.operating.status import full_status
 from capbit_control.rim.service import ControlService
@@ -38,7 +38,11 @@ def run_demo(
     say: Callable[[str], None],
 ) -> Run:
     """Ctrl-C ends it early, with the result so far."""
-    require_no_meters(scenario)
+    if scenario.is_physical:
+        raise ConfigError(
+            "the demo has no meters, devices or clock for a scenario to set; use `capbit simulate`, "
+            "or run the site with `capbit control`"
+        )
     if len(scenario.agents) > _MOST_PROCESSES:
         raise ConfigError(
             f"the demo runs a process for each agent, at most {_MOST_PROCESSES}; "
@@ -58,7 +62,8 @@ def run_demo(
         stack.callback(control.close)
         children = stack.enter_context(contextlib.closing(Children()))
         demo = _Demo(scenario, broker, control, children, observer)
-        control.unit.last_round, control.unit.pace.may_rest = rounds, False
+        control.unit.last_round = rounds
+        control.unit.hold_round(now())
 
         link = control.link
         if loop.run(until=lambda: control.unit.active or link.problem is not None):
@@ -133,22 +138,24 @@ class _Demo:
 
     def _cues(self, name: str) -> Iterator[demo_agent.Cue]:
         for event in self.script.scenario.events:
-            if event.agent == name and event.round > self._unit.round:
+            if event.agent == name and event.round and event.round > self._unit.round:
                 yield event.round, None if event.leave else event.change
 
     def _may_close(self) -> bool:
         if self._moving_since is None:
             return False
-        self._moving = {name for name in self._moving if not self._has_moved(name)}
+        if self._moving:
+            status = full_status(self._unit, now())
+            self._moving = {name for name in self._moving if not self._has_moved(name, status)}
         if self._moving and now() > self._moving_since + _JOIN_S:
             if self._unit.round == 0:
                 raise CapbitError(f"{min(self._moving)} did not join; its message is above")
             self._moving.clear()
         return not self._moving
 
-    def _has_moved(self, name: str) -> bool:
-        member = self._unit.members.by_name.get(name)
+    def _has_moved(self, name: str, status: Status) -> bool:
+        state = next((agent.state for agent in status.agents if agent.name == name), "left")
+        in_session = state not in ("left", "lease expired")
         if name not in self.script.present:
-            return member is None or member.agent_id is None
-        refused = any(text.startswith(f"{name}: ") for text in self._unit.history.warnings(now()))
-        return refused or (member is not None and member.agent_id is not None)
+            return not in_session
+        return in_session or any(text.startswith(f"{name}: ") for text in status.warnings)

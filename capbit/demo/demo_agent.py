@@ -19,6 +19,8 @@ Cue = tuple[int, Change | None]
 
 
 class _ScriptedAgent(AgentService):
+    remembers = False
+
     def __init__(self, loop: Loop, config: AgentConfig, cues: Iterable[Cue]) -> None:
         super().__init__(loop, config)
         self._stop = loop.stop

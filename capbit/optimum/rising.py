@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from capbit.optimum.smooth import Array
+from capbit.optimum.smooth import Array, Indices
 from capbit_agent import steps
 from capbit_agent.needs import Needs
 
@@ -72,9 +72,9 @@ class Rising:
 
         while self._growing and octaves > self._reached:
             rows = sorted(self._growing)
-            touched = self._factors[rows].any(axis=0)
+            touched = np.flatnonzero(self._factors[rows].any(axis=0))
 
-            def excess(at: float, touched: Array = touched) -> float:
+            def excess(at: float, touched: Indices = touched) -> float:
                 loads = self._amounts_at(at) @ self._factors
                 return float(
                     ((loads - self._targets) / np.maximum(self._targets, 1e-300))[touched].max()
@@ -86,10 +86,8 @@ class Rising:
             if excess(self._reached) < 0:
                 self._reached = brentq(excess, self._reached, octaves, xtol=1e-12, maxiter=500)
                 self._amounts = self._amounts_at(self._reached)
-            fullness = np.where(
-                touched, self._amounts @ self._factors - self._targets * _FULL, -np.inf
-            )
-            full = fullness >= min(fullness.max(), 0)
+            fullness = (self._amounts @ self._factors - self._targets * _FULL)[touched]
+            full = touched[fullness >= min(fullness.max(), 0)]
             self._growing -= {i for i in rows if self._factors[i, full].any()}
         self._reached = max(self._reached, octaves)
 

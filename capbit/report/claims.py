@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from capbit.report.comparison import Comparison
 from capbit.report.panels import TOTALS_SHOWN
 from capbit.report.trace import BIT, CAPACITY, DEMAND, GRANTED, Array, Trace
-from capbit.scenario.load import Faults, Scenario, load_scenario
+from capbit.scenario.load import load_scenario
+from capbit.scenario.model import Faults, Scenario
 from capbit.scenario.paper import paper_table
 from capbit_agent.costs import camera_formula, parse_formula
 from capbit_agent.profile import Profile

@@ -4,7 +4,7 @@ import numpy as np
 
 from capbit.report.followed import choose_followed
 from capbit.report.trace import Snapshot, Stage, Trace
-from capbit.scenario.load import Event, Scenario
+from capbit.scenario.model import Event, Scenario
 from capbit.simulation.run import Run, Script
 from capbit_common.units import format_amount
 from capbit_control.machine import ControlMachine

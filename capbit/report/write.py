@@ -15,7 +15,7 @@ from capbit.report.page import page
 from capbit.report.panels import Panels
 from capbit.report.replay import replay
 from capbit.report.trace import Trace
-from capbit.scenario.load import Faults, Scenario
+from capbit.scenario.model import Faults, Scenario
 from capbit_common.errors import CapbitError
 
 

@@ -15,7 +15,8 @@ from capbit.secure.certificates import new_authority, server_pair
 from capbit.secure.folder import PUBLIC, Enrolment, SiteFolder, explained, is_root, write_file
 from capbit.secure.logins import broker_urls, new_login
 from capbit_common.errors import ConfigError
-from capbit_control.membership.roster import Roster, RosterFile
+from capbit_control.membership.roster import Roster
+from capbit_control.rim.roster_file import RosterFile
 
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 _HOST_NAME = re.compile(r"(?!-)[a-z0-9-]{1,63}(\.(?!-)[a-z0-9-]{1,63})*")

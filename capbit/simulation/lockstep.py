@@ -1,17 +1,43 @@
 """A simulation over a perfect network, where every message arrives at once."""
 
 import itertools
-import math
 from dataclasses import replace
 
-from capbit.scenario.load import Scenario
-from capbit.simulation.run import Observer, Run, Script
+import numpy as np
+
+from capbit.scenario.model import Scenario
+from capbit.simulation.devices import DEAD_BAND, SPECK
+from capbit.simulation.run import DeviceRecord, Observer, Run, Script
 from capbit_agent.machine import AgentMachine, Outgoing
-from capbit_common.messages import Claim, Report, Signal
-from capbit_control.books.ledger import tidy
+from capbit_common.messages import Notice, Report, Share, Signal, Terms, Welcome
+from capbit_common.wire import Figures
 from capbit_control.machine import ControlMachine
 from capbit_control.membership.roster import Roster
 from capbit_control.operating.status import full_status
+
+
+class _Grants:
+    """As [agent, resource], added up over the rounds and over time."""
+
+    def __init__(self, agents: int, resources: int) -> None:
+        self._now, self._settings, self.by_round, self.by_time = np.zeros((4, agents, resources))
+        self.changes = np.zeros((agents, resources), int)
+        self.peaks = np.zeros(resources)
+
+    def last(self, span_s: float) -> None:
+        self.by_time += self._now * span_s
+
+    def are(self, rows: list[int], grants: list[Figures]) -> None:
+        now, settings = self._now, self._settings
+        now[:] = 0
+        now[rows] = np.fromiter(itertools.chain.from_iterable(grants), float).reshape(
+            -1, now.shape[1]
+        )
+        self.by_round += now
+        np.maximum(self.peaks, now.sum(axis=0), out=self.peaks)
+        is_set = (now < settings * (1 - SPECK)) | (now > settings * (1 + DEAD_BAND))
+        self.changes += is_set
+        np.copyto(settings, now, where=is_set)
 
 
 class Lockstep:
@@ -21,7 +47,8 @@ class Lockstep:
         self.unit = ControlMachine(scenario.site, 1, Roster(site=scenario.site.name), self.now)
         self.agents: dict[str, AgentMachine] = {}
         self._ids = itertools.count(1)
-        self._peaks = self._sums = [0.0] * len(scenario.site.resources)
+        self._grants = _Grants(len(scenario.agents), len(scenario.site.resources))
+        self._rows = {profile.name: row for row, profile in enumerate(scenario.agents)}
         self.unit.on_connect(self.now)
         self.now = self.unit.deadline
         self.unit.on_timer(self.now)
@@ -35,25 +62,34 @@ class Lockstep:
 
     def step(self, observer: Observer | None = None) -> None:
         """Closes one round, and gathers the reports for the next."""
-        self.now = max(self.now, self.unit.deadline)
+        before, self.now = self.now, max(self.now, self.unit.deadline)
+        self._grants.last(self.now - before)
+        self.script.time_s += self.now - before
         self.unit.on_timer(self.now)
         self._play_round(observer)
         # The agents' own grants, not the control unit's books.
-        grants = [agent.grant for agent in self.agents.values()]
-        granted = list(map(math.fsum, zip(*grants))) or [0.0] * len(self._sums)
-        self._peaks = list(map(max, self._peaks, granted))
-        self._sums = [a + b for a, b in zip(self._sums, granted)]
+        rows = [self._rows[name] for name in self.agents]
+        self._grants.are(rows, [agent.grant for agent in self.agents.values()])
 
     def finish(self) -> Run:
         self.unit.last_round = self.unit.round
         self.unit.on_timer(max(self.now, self.unit.deadline))
-        status = full_status(self.unit, self.now)
+        status, grants = full_status(self.unit, self.now), self._grants
+        by_round = grants.by_round / max(status.rounds, 1)
+        figures = zip(status.resources, grants.peaks.tolist(), by_round.sum(axis=0).tolist())
         resources = tuple(
-            replace(r, peak_granted=tidy(peak), mean_granted=total / max(status.rounds, 1))
-            for r, peak, total in zip(status.resources, self._peaks, self._sums)
+            replace(r, peak_granted=float(f"{peak:.12g}"), mean_granted=mean)
+            for r, peak, mean in figures
         )
         agents = tuple(replace(a, grant=self.agents[a.name].grant) for a in status.agents)
-        return Run(self.script, replace(status, resources=resources, agents=agents))
+        # With `round = 0` no time passes, so every round counts alike.
+        means = (
+            grants.by_time / self.script.time_s
+            if self.unit.site.round_s and self.script.time_s
+            else by_round
+        )
+        devices = dict(zip(self._rows, map(DeviceRecord, means.tolist(), grants.changes.tolist())))
+        return Run(self.script, replace(status, resources=resources, agents=agents), devices)
 
     def _play_round(self, observer: Observer | None) -> None:
         for event in self.script.play(self.unit.round, self.unit):
@@ -75,13 +111,13 @@ class Lockstep:
 
     def _deliver(self) -> None:
         unit, now = self.unit, self.now
-        while unit.outbox or unit.members.unsaved:
-            if unit.members.unsaved:
+        while unit.outbox or unit.unsaved:
+            if unit.unsaved:
                 unit.on_saved(now)
             for to, message in unit.take_outbox():
                 if isinstance(message, Signal):
                     self._broadcast(message)
-                elif not isinstance(message, Claim):
+                elif isinstance(message, Terms | Welcome | Notice | Share):
                     for name in self.agents if to is None else [to] * (to in self.agents):
                         self._send(name, self.agents[name].on_reply(message, now))
 

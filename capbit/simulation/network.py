@@ -2,11 +2,12 @@
 
 import heapq
 import itertools
+import math
 from collections.abc import Callable
 from functools import partial
 from random import Random
 
-from capbit.scenario.load import Faults
+from capbit.scenario.model import Faults
 from capbit.simulation.hosts import Host
 
 _LATENCY_S = 0.001
@@ -46,6 +47,18 @@ class Network:
         if not host.backlog:
             self.at(host.paused_until, partial(self._resume, host))
         host.backlog.append(work)
+
+    def set_timer(self, host: Host, deadline: float, work: Callable[[], None]) -> None:
+        """For a deadline on the host's clock, unless an earlier one is set."""
+
+        def fire() -> None:
+            if host.timer_at == due:
+                host.timer_at = math.inf
+                self.run_on(host, work)
+
+        if (due := host.when(deadline)) < host.timer_at:
+            host.timer_at = due
+            self.at(due, fire)
 
     def _arrive(self, receiver: Host, arrive: Callable[[], None]) -> None:
         if self.now >= receiver.deaf_until and self.now >= self.broker_down_until:

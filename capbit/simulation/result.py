@@ -26,7 +26,28 @@ def summarise(run: Run) -> dict[str, Any]:
             "grant": dict(nothing),
         }
     result["agents"] = {name: agents[name] for name in run.script.profiles}
-    if has_extra("lab"):
+    for name, record in run.devices.items():
+        agents[name]["mean_grant"] = dict(zip(names, record.mean_grant))
+        agents[name]["changes"] = dict(zip(names, record.changes))
+    if run.devices:
+        result["seconds"] = run.script.time_s
+    for fuse in run.fuses if run.script.scenario.is_physical else ():
+        resource = run.script.scenario.site.resources[fuse.column.resource]
+        figures = result["resources"][resource.name]
+        if fuse.column.limit is not None:
+            figures = figures["limits"][fuse.column.limit.name]
+        elif resource.limits_only:
+            continue
+        figures["fuse"] = {
+            "peak_load": fuse.peak_load,
+            "seconds_over": fuse.seconds_over,
+            "longest_seconds_over": fuse.longest_over_s,
+            "times_over": fuse.spells_over,
+            "free_used": fuse.free_used,
+        }
+    # What a device that lends should get depends on its usage, which the optimum does not know.
+    lends = any(gear.usage for gear in run.script.scenario.gear.values())
+    if has_extra("lab") and not lends and not run.script.scenario.site.meter_only:
         try:
             _compare_with_optimum(run, result)
         except CapbitError as error:
@@ -39,7 +60,14 @@ def _compare_with_optimum(run: Run, result: dict[str, Any]) -> None:
     cast = [p for p in run.script.cast if agents[p.name]["state"] != "not admitted"]
     if not cast:
         return
-    preferences, best = best_shares(site, cast, [r.capacity for r in run.status.resources])
+    resources = run.status.resources
+    capacities = [
+        *(r.capacity for r in resources),
+        *(at.capacity for r in resources for at in r.limits or ()),
+    ]
+    grants = np.array([list(agents[profile.name]["grant"].values()) for profile in cast])
+    in_turns = 0 < site.turn_s <= run.script.time_s
+    preferences, best = best_shares(site, cast, capacities, grants, in_turns=in_turns)
     for profile, shares in zip(cast, best.tolist()):
         agents[profile.name]["optimum"] = dict(zip(result["resources"], shares))
     shares_by_kind = {

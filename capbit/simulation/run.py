@@ -1,10 +1,11 @@
 """What `simulate` and `demo` have in common: a scenario's events, and what a run leaves behind."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
-from capbit.scenario.load import Event, Scenario
+from capbit.scenario.model import Event, Scenario
+from capbit.simulation.fuse import Fuse
 from capbit_agent.profile import Profile
 from capbit_common.operator_messages import AgentStatus, Status
 from capbit_control.machine import ControlMachine
@@ -26,31 +27,50 @@ class Script:
         self.departed: dict[str, AgentStatus] = {}
         #: Rises with each event, so that an observer knows when the optimum may have moved.
         self.played = 0
-        self._events = deque(scenario.events)
+        #: For how long it has run, in a simulation.
+        self.time_s = 0.0
+        self._events = deque(event for event in scenario.events if event.round is not None)
 
     @property
     def cast(self) -> list[Profile]:
         """The agents present now, as the events have left them."""
         return [profile for name, profile in self.profiles.items() if name in self.present]
 
+    def due(self, round_now: int) -> Iterator[Event]:
+        while self._events and (self._events[0].round or 0) <= round_now:
+            yield self._events.popleft()
+
     def play(self, round_now: int, unit: ControlMachine) -> Iterator[Event]:
         """Sets capacities itself, and yields the events that are about an agent."""
-        while self._events and self._events[0].round <= round_now:
-            event = self._events.popleft()
-            self.played += 1
-            for index, resource in enumerate(unit.site.columns):
-                if resource.name in event.capacity:
-                    set_capacity(unit, index, event.capacity[resource.name])
-            if (name := event.agent) is None:
-                continue
-            if event.change is not None:
-                self.profiles[name] = self.profiles[name].changed(event.change)
-            if event.join:
-                self.present.add(name)
-            if event.leave:
-                self.present.discard(name)
-                self.departed |= {a.name: a for a in agent_statuses(unit) if a.name == name}
-            yield event
+        for event in self.due(round_now):
+            for index, column in enumerate(unit.site.columns):
+                if column.name in event.capacity:
+                    set_capacity(unit, index, event.capacity[column.name])
+            self.note(event, unit)
+            if event.agent is not None:
+                yield event
+
+    def note(self, event: Event, unit: ControlMachine) -> None:
+        self.played += 1
+        if (name := event.agent) is None:
+            return
+        if event.change is not None:
+            self.profiles[name] = self.profiles[name].changed(event.change)
+        if event.join:
+            self.present.add(name)
+        if event.leave:
+            self.present.discard(name)
+            self.departed |= {a.name: a for a in agent_statuses(unit) if a.name == name}
+
+
+@dataclass(frozen=True)
+class DeviceRecord:
+    """An entry for each resource."""
+
+    #: Over the whole run's time.
+    mean_grant: Sequence[float]
+    #: How often the device was set.
+    changes: Sequence[int]
 
 
 @dataclass(frozen=True)
@@ -58,3 +78,7 @@ class Run:
     script: Script
     #: The site after the last round.
     status: Status
+    #: By agent, in a simulation.
+    devices: Mapping[str, DeviceRecord] = field(default_factory=dict)
+    #: For each column, in a simulation of the physical site.
+    fuses: Sequence[Fuse] = ()

@@ -1,25 +1,39 @@
-"""The shipped state machines on virtual time."""
+"""Chooses how a scenario is played, and for how long."""
 
-from capbit.scenario.load import Faults, Scenario
-from capbit.simulation.bad_network import BadNetwork
+import math
+from dataclasses import dataclass
+
+from capbit.scenario.model import Faults, Scenario
 from capbit.simulation.lockstep import Lockstep
-from capbit_common.errors import ConfigError
+from capbit.simulation.on_site import OnSite
+from capbit.simulation.run import Observer, Run
+
+#: After the last event, for a physical site to settle.
+_SETTLING_S = 120.0
+_SETTLING_ROUNDS, _AIMD_ROUNDS = 200, 30_000
 
 
-def simulation_of(scenario: Scenario) -> Lockstep | BadNetwork:
-    require_no_meters(scenario)
-    return Lockstep(scenario) if scenario.faults == Faults() else BadNetwork(scenario)
+@dataclass(frozen=True)
+class Length:
+    """One of the two is finite."""
+
+    rounds: float = math.inf
+    time_s: float = math.inf
 
 
-def require_no_meters(scenario: Scenario) -> None:
-    if metered := [resource.name for resource in scenario.site.resources if resource.meter]:
-        raise ConfigError(
-            f"resources.{metered[0]}.meter: a scenario has no meters to read; take it out and "
-            "change the capacity with [[events]], or run the site with `capbit control`"
-        )
+def length_of(scenario: Scenario, rounds: int | None) -> Length:
+    """Unless it is given, long enough for the policy to settle after the last event."""
+    if rounds is not None:
+        return Length(rounds)
+    if scenario.duration_s is not None:
+        return Length(time_s=scenario.duration_s)
+    if scenario.is_physical and not scenario.last_round:
+        return Length(time_s=max(scenario.last_time_s, 0) + _SETTLING_S)
+    is_quick = scenario.site.policy == "price" and scenario.faults == Faults()
+    return Length(max(0 if is_quick else _AIMD_ROUNDS, scenario.last_round + _SETTLING_ROUNDS))
 
 
-def default_rounds(scenario: Scenario) -> int:
-    """Long enough for the policy to settle after the last event."""
-    settling = 200 if scenario.site.policy == "price" and scenario.faults == Faults() else 30_000
-    return max([settling, *(event.round + 200 for event in scenario.events)])
+def play(scenario: Scenario, length: Length, observer: Observer | None = None) -> Run:
+    if scenario.is_physical or scenario.faults != Faults():
+        return OnSite(scenario).run(length.rounds, observer, length.time_s)
+    return Lockstep(scenario).run(int(length.rounds), observer)

@@ -1,143 +1,145 @@
-"""The shipped state machines on hosts that crash, pause and drift, joined by a bad network."""
+"""The physical site: devices that draw through fuses, meters that watch, and a network between."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from random import Random
 
-from capbit.simulation.hosts import AgentHost, ControlHost, Host
+from capbit.scenario.model import Gear, Scenario, Surroundings
+from capbit.simulation.agents import AgentHost
+from capbit.simulation.fuse import Fuse
+from capbit.simulation.hosts import Host
 from capbit.simulation.network import Network
 from capbit.simulation.promise import Promise
-from capbit.simulation.run import Script
+from capbit.simulation.units import ControlHost
 from capbit_agent.machine import AgentMachine, Outgoing
-from capbit_agent.profile import Change
-from capbit_common.messages import Claim, Reply, Report, Request, Signal
-from capbit_common.wire import BadMessage
-from capbit_control.machine import ControlMachine, RivalError
+from capbit_agent.profile import Profile
+from capbit_common.messages import Claim, Notice, Report, Request, Share, Signal, Terms, Welcome
+from capbit_common.peer_messages import Beat, Copy, Pledge
+from capbit_common.wire import Message
+from capbit_control.machine import ControlMachine
 from capbit_control.membership.roster import Roster
-
-_SAVE_S = 0.005
+from capbit_control.node import Node
+from capbit_control.pricing.steering import initial_terms
+from capbit_control.site import Site
 
 
 class World:
-    def __init__(self, script: Script, on_signal: Callable[[ControlMachine, Signal], None]) -> None:
-        scenario = script.scenario
-        self.rng = Random(scenario.seed)
+    def __init__(
+        self,
+        scenario: Scenario,
+        on_signal: Callable[[ControlHost, Signal], None],
+        *,
+        judge_meters: bool,
+    ) -> None:
+        self.site, self.rng = scenario.site, Random(scenario.seed)
         self.network = Network(scenario.faults, self.rng)
-        self.promise = Promise(scenario.site, scenario.seed)
+        self.fuses = [Fuse(column, column.capacity) for column in self.site.columns]
         self.agents: list[AgentHost] = []
         self.units: list[ControlHost] = []
-        self._script = script
-        self._on_signal = on_signal
-        self._nothing = (0.0,) * len(scenario.site.resources)
+        self.promise = Promise(scenario, self.fuses, self.agents, judge_meters=judge_meters)
+        self._scenario, self._on_signal = scenario, on_signal
+        self._terms = initial_terms(self.site)
+        self._factors: dict[str, tuple[float, ...]] = {}
+        #: The other load that each column has by itself, without that of the limits inside it.
+        self._own_loads = [0.0] * len(self.fuses)
+        for fuse in self.fuses:
+            if fuse.column.meter is not None:
+                surroundings = scenario.world.get(fuse.column.name, Surroundings())
+                meter = Host(0.0, self.rng)
+                first_at = self.rng.uniform(0, surroundings.period_s)
+                self.network.at(first_at, partial(self._read_meter, meter, fuse, surroundings))
 
     def step(self) -> None:
         self.network.step()
-        self.promise.check(self.network.now)
+        self.promise.check(self.network.now, self.factors_of)
 
-    def add_unit(self, roster: Roster | None) -> ControlHost:
-        host = ControlHost(*self._new_clock(), roster.model_dump_json() if roster else None)
-        self.units.append(host)
-        self.boot(host)
-        return host
+    def factors_of(self, name: str) -> tuple[float, ...]:
+        if name not in self._factors:
+            self._factors[name] = self.site.factors_of(name)
+        return self._factors[name]
 
-    def add_agent(self, name: str) -> AgentHost:
-        delay_s = self._script.scenario.faults.actuator_delay_s
-        host = AgentHost(*self._new_clock(), name, delay_s, self._nothing, self._nothing)
-        self.agents.append(host)
-        self.boot(host)
-        return host
-
-    def boot(self, host: AgentHost | ControlHost) -> None:
-        run_id, clock = self.rng.randrange(10**9), host.clock(self.network.now)
-        if isinstance(host, ControlHost):
-            roster = Roster.model_validate_json(host.disk) if host.disk else None
-            host.machine = ControlMachine(self._script.scenario.site, run_id, roster, clock)
-        elif not host.leaving:
-            profile = self._script.profiles[host.name]
-            host.machine = AgentMachine(profile, run_id, host if host.release_s else None)
-        self.connect(host)
-
-    def connect(self, host: AgentHost | ControlHost) -> None:
-        if isinstance(host, ControlHost):
-            work = partial(self._unit_does, host, ControlMachine.on_connect)
-        else:
-            work = partial(self._agent_does, host, AgentMachine.on_connect)
-        self.network.run_on(host, work)
-
-    def crash(self, host: AgentHost | ControlHost) -> None:
-        if isinstance(host, AgentHost) and host.machine is not None and host.machine.grant:
-            host.parked = tuple(map(min, host.target(self.network.now), host.machine.needs.low))
-        host.machine, host.paused_until = None, 0.0
-        host.backlog.clear()
-        if isinstance(host, AgentHost):
-            self._drive_device(host)
-
-    def change(self, host: AgentHost, change: Change) -> None:
-        work = partial(self._agent_does, host, lambda agent, _now: agent.change(change))
-        self.network.run_on(host, work)
-
-    def leave(self, host: AgentHost) -> None:
-        def say_bye() -> None:
-            if host.machine is not None:
-                self._from_agent(host, host.machine.bye(keeps_min=False))
-            self.agents.remove(host)
-
-        host.leaving, host.parked = True, self._nothing
-        self._drive_device(host)
-        self.network.at(self.network.now + host.release_s, say_bye)
-
-    def save(self, host: ControlHost) -> None:
-        host.saving = False
-        if (unit := host.machine) is not None and unit.members.unsaved:
-            host.disk = unit.roster().model_dump_json()
-            self._unit_does(host, ControlMachine.on_saved)
-
-    def _new_clock(self) -> tuple[float, float]:
-        drift = self.network.faults.drift
-        return 1 + self.rng.uniform(-drift, drift), self.rng.uniform(0, 1000)
-
-    def _set_timer(self, host: Host, deadline: float, work: Callable[[], None]) -> None:
-        def fire() -> None:
-            if host.timer_at == due:
-                host.timer_at = math.inf
-                self.network.run_on(host, work)
-
-        if (due := host.when(deadline)) < host.timer_at:
-            host.timer_at = due
-            self.network.at(due, fire)
-
-    def _agent_does(self, host: AgentHost, act: Callable[[AgentMachine, float], Outgoing]) -> None:
-        if (agent := host.machine) is None or host.leaving:
-            return
-        try:
-            message = act(agent, host.clock(self.network.now))
-        except BadMessage:
-            message = None
-        self._drive_device(host)
-        if message is not None:
-            self._from_agent(host, message)
-        self._set_timer(
-            host, agent.deadline, partial(self._agent_does, host, AgentMachine.on_timer)
+    def add_unit(self, roster: Roster | None, *, standby: bool = False) -> ControlHost:
+        name = f"unit-{len(self.units)}"
+        host = ControlHost(
+            self.network, self.rng, name, self.site, roster, self._from_unit, standby=standby
         )
+        self.units.append(host)
+        host.boot()
+        return host
 
-    def watch_lease(self, host: AgentHost) -> None:
-        """A supervisor takes a paused agent's device down to `min` when its lease ends."""
-        if host.machine is not None and host.machine.lease_until > -math.inf:
-            self.network.at(host.when(host.machine.lease_until), partial(self._drive_device, host))
+    def add_agent(self, profile: Profile) -> AgentHost:
+        """It starts with the next event."""
+        gear = self._scenario.gear.get(profile.name, Gear())
+        host = AgentHost(
+            self.network, self.rng, profile, gear, self._terms, self._from_agent, self._on_draw
+        )
+        self.agents.append(host)
+        self.network.at(self.network.now, host.boot)
+        return host
 
-    def _drive_device(self, host: AgentHost, *, lowered: bool = False) -> None:
-        target = host.target(self.network.now)
-        host.lowering &= not lowered
-        if target == host.applied:
-            return
-        applied = target if lowered or not host.release_s else tuple(map(max, target, host.applied))
-        self.promise.move(host.applied, applied)
-        host.applied = applied
-        if applied != target and not host.lowering:
-            host.lowering = True
-            done_at = self.network.now + self.rng.uniform(0, host.release_s)
-            self.network.at(done_at, partial(self._drive_device, host, lowered=True))
+    def set_capacity(self, c: int, capacity: float) -> None:
+        fuse, now = self.fuses[c], self.network.now
+        fuse.advance(now)
+        if capacity < fuse.capacity:
+            self.promise.allow_for_a_cut(c, fuse.capacity - capacity, now, self.factors_of)
+        fuse.capacity = capacity
+
+    def set_load(self, c: int, load: float) -> None:
+        """It flows through the limits around that one too, and through its resource."""
+        change, self._own_loads[c] = load - self._own_loads[c], load
+        for outer in self._around(c):
+            self.fuses[outer].advance(self.network.now)
+            self.fuses[outer].other += change
+            if change > 0:
+                self.promise.allow_for_a_cut(outer, change, self.network.now, self.factors_of)
+
+    def rewire(self, site: Site) -> None:
+        """The site's file is edited to match a change in the same resources and limits."""
+        self.site, self._factors, now = site, {}, self.network.now
+        for c, (fuse, column) in enumerate(zip(self.fuses, site.columns, strict=True)):
+            fuse.advance(now)
+            draws = (
+                self.factors_of(a.name)[c] * a.device.draw[column.resource] for a in self.agents
+            )
+            fuse.drawn = sum(draws)
+            self.promise.allow_for_a_cut(c, float("inf"), now, self.factors_of)
+        for unit in self.units:
+            unit.site = site
+
+    def _around(self, c: int) -> set[int]:
+        columns, column = self.site.columns, self.site.columns[c]
+        resource = columns[column.resource].name
+        names = (
+            {resource, *(f"{resource}.{name}" for name in column.limit.within)}
+            if column.limit
+            else set()
+        )
+        outer = [n for n, at in enumerate(columns) if at.name in names and at.unit == column.unit]
+        return {c}.union(*map(self._around, outer))
+
+    def _on_draw(self, host: AgentHost, resource: int, change: float) -> None:
+        for fuse, factor in zip(self.fuses, self.factors_of(host.name)):
+            if factor and fuse.column.resource == resource:
+                fuse.advance(self.network.now)
+                fuse.drawn += factor * change
+
+    def _read_meter(self, meter: Host, fuse: Fuse, surroundings: Surroundings) -> None:
+        def publish() -> None:
+            for host in self.units:
+                network.send(meter, host, partial(host.unit_does, hear))
+
+        def hear(unit: ControlMachine, now: float) -> None:
+            assert fuse.column.meter is not None
+            unit.on_reading(fuse.column.meter.topic, payload, now)
+
+        network = self.network
+        fuse.advance(network.now)
+        payload = fuse.payload(self.rng.uniform(-surroundings.noise, surroundings.noise))
+        network.at(network.now + surroundings.lag_s, publish)
+        network.at(
+            network.now + surroundings.period_s,
+            partial(self._read_meter, meter, fuse, surroundings),
+        )
 
     def _from_agent(self, sender: AgentHost, message: Report | Request) -> None:
         def hear(unit: ControlMachine, now: float) -> None:
@@ -147,45 +149,27 @@ class World:
                 unit.on_request(sender.name, message, now)
 
         for host in self.units:
-            self.network.send(sender, host, partial(self._unit_does, host, hear))
+            self.network.send(sender, host, partial(host.unit_does, hear))
 
-    def _unit_does(self, host: ControlHost, act: Callable[[ControlMachine, float], None]) -> None:
-        if (unit := host.machine) is None:
-            return
-        try:
-            act(unit, host.clock(self.network.now))
-        except BadMessage as bad:
-            unit.history.drop(bad.reason, "the network")
-        except RivalError:
-            host.machine = None
-        for to, message in unit.take_outbox():
-            self._from_unit(host, to, message)
-            if isinstance(message, Signal):
-                self._on_signal(unit, message)
-        if unit.members.unsaved and unit.active and not host.saving:
-            host.saving = True
-            self.network.at(self.network.now + _SAVE_S, partial(self.save, host))
-        self._set_timer(
-            host, unit.deadline, partial(self._unit_does, host, ControlMachine.on_timer)
-        )
-
-    def _from_unit(
-        self, sender: ControlHost, to: str | None, message: Signal | Reply | Claim
-    ) -> None:
+    def _from_unit(self, sender: ControlHost, to: str | None, message: Message) -> None:
         def agent_hears(agent: AgentMachine, now: float) -> Outgoing:
             if isinstance(message, Signal):
                 return agent.on_signal(message, now)
-            return None if isinstance(message, Claim) else agent.on_reply(message, now)
+            assert isinstance(message, Terms | Welcome | Notice | Share)
+            return agent.on_reply(message, now)
 
-        def unit_hears(unit: ControlMachine, now: float) -> None:
+        def unit_hears(node: Node, now: float) -> None:
             if isinstance(message, Signal):
-                unit.on_signal(message, now)
-            elif isinstance(message, Claim):
-                unit.on_claim(message, now)
+                node.on_signal(message, now)
+            elif isinstance(message, Claim | Beat | Pledge | Copy):
+                node.on_peer(message, now)
 
-        for agent in self.agents:
-            if to is None or to == agent.name:
-                self.network.send(sender, agent, partial(self._agent_does, agent, agent_hears))
-        for other in self.units:
-            if to is None and other is not sender:
-                self.network.send(sender, other, partial(self._unit_does, other, unit_hears))
+        if not isinstance(message, Claim | Beat | Pledge | Copy):
+            for agent in self.agents:
+                if to is None or to == agent.name:
+                    self.network.send(sender, agent, partial(agent.does, agent_hears))
+        for other in self.units if to is None else ():
+            if other is not sender or isinstance(message, Beat | Pledge):
+                self.network.send(sender, other, partial(other.does, unit_hears))
+        if isinstance(message, Signal):
+            self._on_signal(sender, message)

@@ -1,5 +1,6 @@
 """Opening one connection to a broker, and saying why it failed."""
 
+import math
 import queue
 import secrets
 import socket
@@ -13,9 +14,11 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from capbit_common.broker import Address, Broker
 from capbit_common.errors import ConfigError
+from capbit_common.loop import now
 
 KEEPALIVE_S = 20
 _MOST_THREADS = 4
+_SHUN_S = 10.0
 _WRONG_DATE = "check this device's date, and the certificate's"
 _WRONG_HOST = "call the broker by a name or address that its certificate holds"
 #: By OpenSSL's code for a failed verification.
@@ -41,6 +44,8 @@ class _Dialers:
 
 
 dialers = _Dialers()
+#: When each address last let a connection time out, for all the links of this process.
+_timed_out_at: dict[Address, float] = {}
 
 
 @cache
@@ -68,6 +73,9 @@ def tls_context(broker: Broker) -> ssl.SSLContext:
 
 def dial(broker: Broker, address: Address) -> Client:
     """Returns a client that has sent its CONNECT. Blocks, and raises OSError or ValueError."""
+    silent = {at for at in broker.addresses if now() < _timed_out_at.get(at, -math.inf) + _SHUN_S}
+    if address in silent and not silent.issuperset(broker.addresses):
+        raise TimeoutError("timed out")  # a fleet must not queue up to find that out one by one
     client = Client(
         CallbackAPIVersion.VERSION2,
         # Random, so that no two clients evict each other, by accident or on purpose.
@@ -83,7 +91,11 @@ def dial(broker: Broker, address: Address) -> Client:
         client.tls_set_context(tls_context(broker))
     if address.websocket:
         client.ws_set_options(path=address.path)
-    client.connect(address.host, address.port, KEEPALIVE_S)
+    try:
+        client.connect(address.host, address.port, KEEPALIVE_S)
+    except TimeoutError:
+        _timed_out_at[address] = now()
+        raise
     opened = client.socket()
     if opened is None:
         raise ConnectionResetError

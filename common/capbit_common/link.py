@@ -5,6 +5,7 @@ worse than one that is lost. paho connects, logs in and subscribes, and a Stream
 """
 
 import contextlib
+import math
 import random
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,6 +13,7 @@ from selectors import EVENT_READ, EVENT_WRITE
 from typing import Any
 
 from paho.mqtt.client import Client
+from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.reasoncodes import ReasonCode
 
 from capbit_common.broker import Address, Broker
@@ -30,6 +32,7 @@ _FIRST_RETRY_S = 0.2
 _LAST_RETRY_S = 4.0
 _SHORT_LIVED_S = 5.0
 _HANG_UP_S = 1.0
+_HEADER_BYTES = 8
 _BAD_LOGIN = (134, 135)
 
 
@@ -55,6 +58,13 @@ class Link:
         self.problem: str | None = None
         #: Set this while behind: of that topic's queued messages, only the last is then heard.
         self.skip_to_last_of: str | None = None
+        #: The subscriptions that the broker has refused on this connection.
+        self.refused: tuple[str, ...] = ()
+        #: The longest packet that the broker has said it takes.
+        self.most_bytes = math.inf
+        #: When it last lost a connection that had been ready.
+        self.lost_at = -math.inf
+        self._keepalive_s: float = KEEPALIVE_S
         self._loop = loop
         self._broker = broker
         self._subscriptions = subscriptions
@@ -87,6 +97,9 @@ class Link:
     def publish(self, topic: str, payload: bytes) -> None:
         if (stream := self._stream) is None:
             return
+        if len(topic) + len(payload) + _HEADER_BYTES > self.most_bytes:
+            log.warning("a message for %s is over the broker's max_packet_size; raise that", topic)
+            return
         was_idle = not stream.unsent
         try:
             stream.publish(topic, payload)
@@ -95,6 +108,14 @@ class Link:
             return
         if was_idle and stream.unsent:
             self._watch(stream)
+
+    def subscribe_to(self, subscriptions: Sequence[str]) -> None:
+        """If there is a new one among them, it connects afresh."""
+        known, self._subscriptions = self._subscriptions, subscriptions
+        if not set(subscriptions) <= set(known) and self._client is not None:
+            hang_up([self._stream] if self._stream else [], _HANG_UP_S)
+            self._drop()
+            self._connect()
 
     def close(self, patience_s: float = _HANG_UP_S) -> None:
         """Waits, for at most `patience_s`, until the broker has read all that was published."""
@@ -121,7 +142,7 @@ class Link:
         self._early = early
         client.on_message = lambda _c, _d, m: early.append((m.topic, bytes(m.payload), m.retain))
         client.on_connect = self._connected
-        client.on_subscribe = lambda *_: setattr(self, "_subscribed", True)
+        client.on_subscribe = self._on_subscribed
         client.on_socket_close = self._unregister
         opened: Any = client.socket()
         self._client, self._descriptor = client, opened.fileno()
@@ -130,12 +151,20 @@ class Link:
         self._keepalive.by(now() + KEEPALIVE_S / 2)
 
     def _connected(
-        self, client: Client, _data: Any, _flags: Any, code: ReasonCode, _properties: Any
+        self, client: Client, _data: Any, _flags: Any, code: ReasonCode, properties: Any
     ) -> None:
         if code.is_failure:
             self._refusal = code
-        else:
-            client.subscribe([(topic, 0) for topic in self._subscriptions])
+            return
+        self._keepalive_s = getattr(properties, "ServerKeepAlive", 0) or KEEPALIVE_S
+        self.most_bytes = getattr(properties, "MaximumPacketSize", math.inf)
+        client.subscribe([(topic, 0) for topic in self._subscriptions])
+
+    def _on_subscribed(
+        self, _client: Client, _data: Any, _id: int, codes: list[ReasonCode], _properties: Any
+    ) -> None:
+        self._subscribed = True
+        self.refused = tuple(at for at, code in zip(self._subscriptions, codes) if code.is_failure)
 
     def _shake_hands(self, _events: int) -> None:
         if (client := self._client) is None:
@@ -153,6 +182,12 @@ class Link:
             self._has_worked = True
             self.problem, self._failures, self._pinged = None, 0, False
             self._told.clear()
+            self._keepalive.by(now() + self._keepalive_s / 2)
+            if self.refused:
+                log.warning(
+                    "the broker refused to send %s; let this login read that in its ACL",
+                    ", ".join(self.refused),
+                )
             self._watch(stream)
             if self._on_ready is not None:
                 self._on_ready()
@@ -165,8 +200,9 @@ class Link:
         try:
             if events & EVENT_WRITE:
                 stream.flush()
-                self._watch(stream)
             deliveries = stream.read()
+            if events & EVENT_WRITE or stream.unsent:  # reading may have queued a pong
+                self._watch(stream)
         except OSError:
             self._lost()
         else:
@@ -198,7 +234,7 @@ class Link:
         if stream is None or (self._pinged and not stream.heard):
             self._lost()
             return
-        self._keepalive.by(now() + KEEPALIVE_S / 2)
+        self._keepalive.by(now() + self._keepalive_s / 2)
         self._pinged = not (stream.heard and stream.spoke)
         stream.heard = stream.spoke = False
         if self._pinged:
@@ -216,14 +252,17 @@ class Link:
                 opened.close()
 
     def _lost(self) -> None:
-        was_ready = self.ready
+        was_ready, reason = self.ready, self._stream.reason if self._stream else None
         self._drop()
         if self._refusal is not None:
             self._refused(self._refusal)
         elif was_ready:
+            self.lost_at = now()
             short = now() - self._opened_at < _SHORT_LIVED_S
             self._short_lives = self._short_lives + 1 if short else 0
             hint = "; is another client logging in as this one?" if self._short_lives >= 3 else ""
+            if reason:
+                hint = f": it said {_in_words(reason)!r}"
             self._retry(f"lost the broker at {self.address}{hint}")
         else:
             self._retry(
@@ -263,6 +302,13 @@ class Link:
         # Other addresses are tried at once. Jitter keeps a fleet from returning as one wave.
         longest_s = 0.0 if part_way else min(_FIRST_RETRY_S * 2 ** min(passes, 8), _LAST_RETRY_S)
         self._loop.call_at(now() + longest_s * random.uniform(0.25, 1), self._connect)
+
+
+def _in_words(reason: int) -> str:
+    try:
+        return str(ReasonCode(PacketTypes.DISCONNECT, identifier=reason))
+    except (KeyError, ValueError):
+        return f"code {reason}"
 
 
 def close_together(links: Sequence[Link], patience_s: float = _HANG_UP_S) -> None:

@@ -19,12 +19,9 @@ from functools import partial
 
 Callback = Callable[[], object]
 
-#: Leases must run out while a device sleeps too, which Linux's monotonic clock does not count.
-now: Callable[[], float] = (
-    partial(time.clock_gettime, time.CLOCK_BOOTTIME)
-    if hasattr(time, "CLOCK_BOOTTIME")
-    else time.monotonic
-)
+#: Leases must run out while a device sleeps too. `time.monotonic` counts that only on Windows.
+_CLOCK = getattr(time, "CLOCK_BOOTTIME", getattr(time, "CLOCK_MONOTONIC", None))
+now: Callable[[], float] = time.monotonic if _CLOCK is None else partial(time.clock_gettime, _CLOCK)
 
 
 class Timer:

@@ -4,6 +4,7 @@ The two messages of every round use the paper's letters as keys (k, x, S), to st
 No message has a place for a cost, a gradient, a weight or a back-off probability.
 """
 
+import hashlib
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
@@ -217,12 +218,16 @@ class Trouble(Message):
     v: Literal[1] = 1
 
 
+def digest_of(payload: bytes) -> str:
+    return hashlib.sha256(payload).hexdigest()[:16]
+
+
 @dataclass(slots=True)
 class Receipt(Message):
     """The agent's answer to a live change, for whoever sent it."""
 
     agent_id: _AgentId
-    #: The first 16 hexadecimal digits of the SHA-256 of the change's payload.
+    #: The `digest_of` the change's payload.
     change: _Name
     error: _Text | None = None
     type: Literal["receipt"] = "receipt"
@@ -281,6 +286,11 @@ class Claim(Message):
     #: For how long it has been sending signals.
     active_s: Figure
     to: Count | None = None
+    #: How often a standby has taken over, and from which units.
+    term: Count | None = None
+    succeeded: Annotated[tuple[_Text, ...], Field(max_length=8)] | None = None
+    #: It has known that a standby may have taken over, and has held back.
+    fenced: bool | None = None
     v: Literal[1] = 1
 
 

@@ -99,8 +99,15 @@ class Happening(Message):
 
 
 @dataclass(slots=True)
+class StandbyStatus(Message):
+    name: str
+    #: Why it could not take over, if it could not.
+    problem: str | None = None
+
+
+@dataclass(slots=True)
 class Status(Message):
-    """One page of the answer to a query. Pages differ only in `agents`."""
+    """One page of the answer to a query. The last has every resource; the lists are shared out."""
 
     id: _Token
     epoch: Count
@@ -124,6 +131,8 @@ class Status(Message):
     dropped: dict[str, int]
     page: Count = 0
     pages: Count = 1
+    #: The control units that stand by, on a site that has had one.
+    standbys: tuple[StandbyStatus, ...] | None = None
     v: Literal[1] = 1
 
 

@@ -9,7 +9,8 @@ import selectors
 import socket
 import ssl
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 from capbit_common.limits import MAX_STATUS_BYTES
@@ -26,18 +27,54 @@ _MOST_UNSENT_BYTES = 16 * 2**20
 _WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
+class _Outgoing:
+    """A socket that takes all that it is given, and keeps what cannot be sent yet."""
+
+    def __init__(self, sock: Any) -> None:
+        self.unsent = bytearray()
+        self._sock = sock
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._sock, name)
+
+    def send(self, data: bytes) -> int:
+        was_idle = not self.unsent
+        self.unsent += data
+        if was_idle:
+            self.flush()
+        return len(data)
+
+    def flush(self) -> None:
+        # TLS must be offered no fewer bytes than when it last blocked, and `unsent` only grows.
+        try:
+            while self.unsent and (sent := self._sock.send(self.unsent[:_CHUNK_BYTES])):
+                del self.unsent[:sent]
+        except _WOULD_BLOCK:
+            pass
+
+
 class Stream:
     """Raises OSError once the connection is lost. `sock` is non-blocking: TCP, TLS or WebSocket."""
 
     def __init__(self, sock: Any, *, mqtt5: bool) -> None:
-        self.unsent = bytearray()
         #: Whether anything has come, and gone, since the owner last cleared these.
         self.heard = self.spoke = True
+        #: The code with which an MQTT 5 broker has hung up.
+        self.reason: int | None = None
         self._sock = sock
         self._plain = type(sock) is socket.socket
         self._no_properties = b"\0" if mqtt5 else b""
         self._partial = b""
         self._to_skip = 0
+        if hasattr(sock, "_create_frame"):
+            # paho's WebSocket leaves its pongs unmasked, and would write one inside another frame.
+            self._outgoing = sock._socket = _Outgoing(sock._socket)
+            sock._create_frame = partial(_masked_frame, sock._create_frame)
+            self._write = sock.send
+        else:
+            self._outgoing = _Outgoing(sock)
+            self._write = self._outgoing.send
+        self.unsent = self._outgoing.unsent
 
     def publish(self, topic: str, payload: bytes) -> None:
         name = topic.encode()
@@ -63,11 +100,7 @@ class Stream:
         return selectors.EVENT_READ | (selectors.EVENT_WRITE if self.unsent else 0)
 
     def flush(self) -> None:
-        try:
-            while self.unsent and (sent := self._sock.send(bytes(self.unsent[:_CHUNK_BYTES]))):
-                del self.unsent[:sent]
-        except _WOULD_BLOCK:
-            pass
+        self._outgoing.flush()
 
     def read(self) -> list[Delivery]:
         """All that has come, in order."""
@@ -94,15 +127,8 @@ class Stream:
 
     def _send(self, packet: bytes) -> None:
         self.spoke = True
-        if not self.unsent:
-            try:
-                sent = self._sock.send(packet)
-            except _WOULD_BLOCK:
-                sent = 0
-            if sent < len(packet):
-                self.unsent += packet[sent:]
-        elif len(self.unsent) < _MOST_UNSENT_BYTES:
-            self.unsent += packet
+        if len(self.unsent) < _MOST_UNSENT_BYTES:
+            self._write(packet)
 
     def _parse(self, chunk: bytes, deliveries: list[Delivery]) -> None:
         data, at = self._partial + chunk, self._to_skip
@@ -117,6 +143,8 @@ class Stream:
                 if self._no_properties:
                     payload_at = sum(_number_at(data, payload_at))
                 deliveries.append((topic, data[payload_at:end], bool(data[at] & 1)))
+            elif data[at] == _DISCONNECT[0] and length:
+                self.reason = data[start]
             at = start + length
         self._partial, self._to_skip = data[at:], max(at - len(data), 0)
 
@@ -143,6 +171,10 @@ def hang_up(streams: Iterable[Stream], patience_s: float) -> None:
                 except OSError:
                     selector.unregister(key.fd)
                     give_up_at = time.monotonic() + patience_s
+
+
+def _masked_frame(create: Callable[..., bytearray], opcode: int, data: bytes, *_: int) -> bytearray:
+    return create(opcode, bytearray(data))
 
 
 def _number_at(data: bytes, at: int) -> tuple[int, int]:

@@ -232,6 +232,11 @@ def format_amount(value: float, unit: str) -> str:
     return f"{digits} {symbol}".rstrip()
 
 
+def format_duration(seconds: float) -> str:
+    size, unit = (3600, "h") if seconds >= 7200 else (60, "min") if seconds >= 300 else (1, "s")
+    return f"{seconds / size:.3g} {unit}"
+
+
 def parse_duration(raw: str | int | float) -> float:
     """Seconds, from "50 ms", "10 s", "2 min" or a bare number of seconds."""
     return Amount.parse(raw).to("s")

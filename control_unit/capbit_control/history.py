@@ -23,6 +23,14 @@ class Traffic:
     bytes_in: int = 0
     bytes_out: int = 0
 
+    def count_in(self, size: int) -> None:
+        self.messages_in += 1
+        self.bytes_in += size
+
+    def count_out(self, size: int) -> None:
+        self.messages_out += 1
+        self.bytes_out += size
+
 
 class History:
     def __init__(self, columns: int) -> None:
@@ -61,7 +69,8 @@ class History:
 
     def drop(self, reason: str, sender: str) -> None:
         self.dropped[reason] += 1
-        if reason not in ("late", "stale"):  # these two are the network's ordinary doing
+        # The first two are the network's ordinary doing, and a meter has a warning of its own.
+        if reason not in ("late", "stale", "no meter reading"):
             log.warning("dropped a message from %r: %s", sender[:100], reason)
 
     def warn(self, text: str, now: float) -> None:

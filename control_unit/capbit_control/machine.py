@@ -9,6 +9,7 @@ every capacity, given agents that keep to the rules in capbit_agent.machine:
 2. Every member in a session is either counted or named in the signal.
 3. After a start, nothing is raised until the whole roster has reported or a lease has passed.
 4. When the grants and the `min`s exceed a capacity, everyone on it sheds.
+5. While a standby may have taken over, nothing is raised unless every member has stayed here.
 
 Rims and the simulator use this class's methods and the functions in `operating`. Its parts
 (`ledger`, `members` and the like) are for `operating` alone.
@@ -16,7 +17,6 @@ Rims and the simulator use this class's methods and the functions in `operating`
 
 import math
 
-from capbit_common.errors import CapbitError
 from capbit_common.messages import (
     SHARES,
     TRIALS,
@@ -32,6 +32,7 @@ from capbit_common.messages import (
     Wake,
 )
 from capbit_common.operator_messages import Totals
+from capbit_common.peer_messages import Beat, PeerMessage, Pledge
 from capbit_common.wire import BadMessage
 from capbit_control.books.capacities import Capacities
 from capbit_control.books.ledger import MISSES_ALLOWED, Ledger
@@ -41,28 +42,27 @@ from capbit_control.books.use import Uses
 from capbit_control.history import History, Traffic
 from capbit_control.membership.admission import Admission, Outbox
 from capbit_control.membership.members import Member, Members
+from capbit_control.membership.peers import Peers
 from capbit_control.membership.recovery import Recovery
-from capbit_control.membership.rivals import Rivals, Verdict
+from capbit_control.membership.rivals import RivalError, Rivals, Superseded, Verdict
 from capbit_control.membership.roster import LiveCapacity, Roster
 from capbit_control.pace import Pace
 from capbit_control.pricing.shares import Shares
 from capbit_control.pricing.steering import Steering
 from capbit_control.rounds import Rounds, Tally
 from capbit_control.site import Site
-from capbit_control.watch import totals_of, warn_of_meters_and_mins
+from capbit_control.watch import totals_of, warn_of_meters, warn_of_mins
 
 _LISTEN_S = 0.5
 
 
-class RivalError(CapbitError):
-    """An older control unit runs this site, so this one must stop."""
-
-
 class ControlMachine:
-    def __init__(self, site: Site, epoch: int, roster: Roster | None, now: float) -> None:
+    def __init__(
+        self, site: Site, epoch: int, roster: Roster | None, now: float, name: str = ""
+    ) -> None:
         """`epoch` must differ for each run. Without a roster, anyone may still hold a lease."""
         self.site = site
-        self.epoch = epoch
+        self.epoch, self.name = epoch, name
         self.round = 0
         #: Each message with the agent that it is for, or None for everyone.
         self.outbox: Outbox = []
@@ -83,7 +83,11 @@ class ControlMachine:
         self._uses = Uses(self.ledger) if site.meters else None
         self._by_name = self.members.by_name
         self._size = len(site.resources)
-        self._rivals = Rivals(epoch)
+        self.rivals = Rivals(epoch, *((roster.term, roster.succeeded) if roster else (0, ())))
+        self.peers = Peers(site, epoch, name, roster.standbys if roster else (), now)
+        #: The ledger's turnover when a standby's pledge last held.
+        self._turnover_when_sure = -1
+        self._saving_first = False
         self._listening_until = math.inf
         self._announced: Terms | None = None
         self._sized_for: object = None
@@ -95,22 +99,21 @@ class ControlMachine:
         for name in self.members.unplaced:
             self.warn(f"{name} has been moved to limits that have no place for it", now)
         self.recovery = Recovery(site, roster, self.members, now)
+        self.members.unsaved |= bool(self.peers.names)  # they need a copy of this epoch's
         self.steering.resize(self.capacities.sizes())
         if site.meter_only or (site.has_trials and not self.recovery.under_way):
             self.steering.begin()
 
     @property
     def active(self) -> bool:
-        return self._rivals.active_since is not None
+        return self.rivals.active_since is not None
 
     @property
     def deadline(self) -> float:
         """When `on_timer` is next due."""
         if not self.active:
             return self._listening_until
-        if self.finished or self.site.meter_only:
-            return math.inf
-        return self.pace.closes_at(complete=bool(self._reports) and not self._awaited)
+        return min(self._closes_at, self.peers.deadline)
 
     @property
     def unsaved(self) -> bool:
@@ -145,6 +148,9 @@ class ControlMachine:
                 for c, capacity in self.capacities.set_live().items()
             },
             caps=self.members.live_caps,
+            term=self.rivals.term,
+            succeeded=self.rivals.succeeded,
+            standbys=self.peers.names,
         )
 
     def warn(self, text: str, now: float) -> None:
@@ -161,19 +167,28 @@ class ControlMachine:
         self.pace.may_rest = False
 
     def on_connect(self, now: float) -> None:
-        self._broadcast(self._rivals.ask(now))
+        self._broadcast(self.rivals.ask(now))
         if not self.active:
             self._listening_until = now + min(_LISTEN_S, self.site.patience_s)
 
+    def take_over(self, now: float) -> None:
+        """Becomes active without listening first, and raises nothing until its term is on disk."""
+        self.members.unsaved = self._saving_first = True
+        self._become_active(now)
+
     def on_timer(self, now: float) -> None:
-        if now < self.deadline:
+        if not self.active:
+            if now >= self._listening_until:
+                self._become_active(now)
             return
-        if self.active:
+        if now >= self.peers.deadline:
+            names = self.peers.names
+            self.outbox.extend(
+                (None, each) for each in self.peers.beat(self.recovery.longest_s, now)
+            )
+            self._follow_peers(names, now)
+        if now >= self._closes_at:
             self._close_round(now)
-        else:
-            self._rivals.active_since = now
-            self.pace.restart(now)
-            self._announce()
 
     def on_report(self, name: str, report: Report, now: float) -> None:
         """Like every handler of a peer's message, raises BadMessage for one that it drops."""
@@ -216,8 +231,12 @@ class ControlMachine:
 
     def on_saved(self, now: float) -> None:
         """What `roster()` last gave is on disk, so those who waited for that may come in."""
-        for member, hello in self.admission.on_saved():
-            self._welcome(member, hello, now)
+        members = self.members
+        if members.unsaved:
+            members.unsaved, members.serial, self._saving_first = False, members.serial + 1, False
+            text = self.roster().model_dump_json() if self.peers.names else None
+            self.outbox.extend((None, copy) for copy in self.peers.on_saved(members.serial, text))
+            self._follow_peers(self.peers.names, now)
 
     def on_save_failed(self, cause: str, now: float) -> None:
         self.admission.on_save_failed(cause, now)
@@ -227,22 +246,24 @@ class ControlMachine:
 
     def on_signal(self, signal: Signal, now: float) -> None:
         if signal.epoch != self.epoch:
-            self._broadcast(self._rivals.ask(now, self.site.patience_s))
+            self._broadcast(self.rivals.ask(now, self.site.patience_s))
             raise BadMessage("stale")
 
-    def on_claim(self, claim: Claim, now: float) -> None:
+    def on_peer(self, message: PeerMessage, now: float) -> None:
         """Raises RivalError if this unit must stop; `outbox` then holds its last word."""
-        verdict, answer = self._rivals.on_claim(claim, now)
-        self._broadcast(answer)
-        if verdict is Verdict.STOP:
-            raise RivalError(
-                f"another control unit is already running site '{self.site.name}' on this "
-                "broker; a site has only one, so stop the other or rename this site"
-            )
-        if verdict is not Verdict.ALONE:
-            self.warn("a second control unit was started for this site, and stops", now)
-        if verdict is Verdict.START_OVER:
-            self.recovery.distrust_roster(now)
+        if isinstance(message, Claim):
+            self._on_claim(message, now)
+        elif isinstance(message, Beat):
+            self.peers.on_beat(message, now)
+            if message.epoch != self.epoch:
+                self._broadcast(self.rivals.ask(now, self.site.beat_s))
+        elif isinstance(message, Pledge) and self.active:
+            names = self.peers.names
+            if message.term > self.rivals.term:  # someone has run the site meanwhile
+                self.rivals.term = message.term
+                self.recovery.distrust_roster(now)
+            self.peers.on_pledge(message, now)
+            self._follow_peers(names, now)
 
     def on_reading(self, topic: str, payload: bytes, now: float) -> None:
         """A message on the topic of one or more of `site.meters`."""
@@ -259,6 +280,49 @@ class ControlMachine:
             self._note_totals(tally)
             self._broadcast(self.steering.terms)  # every time, so that no agent ever has to ask
             self._signal(tally, Ruling(tally.bits, None, None), now)
+
+    @property
+    def _closes_at(self) -> float:
+        if self.finished or self.site.meter_only:
+            return math.inf
+        return self.pace.closes_at(complete=bool(self._reports) and not self._awaited)
+
+    def _become_active(self, now: float) -> None:
+        if not self.active:
+            self.rivals.active_since = now
+        self.pace.restart(now)
+        self._announce()
+
+    def _on_claim(self, claim: Claim, now: float) -> None:
+        verdict, answer = self.rivals.on_claim(claim, now, fenced=self.peers.in_doubt(now))
+        self._broadcast(answer)
+        if verdict is Verdict.STOP:
+            # A standby that found nobody active has succeeded whoever comes.
+            is_ours = self.name in claim.succeeded if claim.succeeded else bool(claim.term)
+            raise (Superseded if is_ours else RivalError)(
+                f"another control unit is already running site '{self.site.name}' on this "
+                "broker; stop the other, rename this site, or start this one with --standby"
+            )
+        if verdict is not Verdict.ALONE and not (claim.fenced or self.rivals.term):
+            self.warn("a second control unit was started for this site, and stops", now)
+        if verdict is Verdict.START_OVER:
+            self.recovery.distrust_roster(now)
+
+    def _follow_peers(self, names_before: tuple[str, ...], now: float) -> None:
+        self.members.unsaved |= self.peers.names != names_before
+        for member, hello in self.admission.on_safe(self.peers.copied_serial):
+            self._welcome(member, hello, now)
+
+    def _is_in_doubt(self, now: float) -> bool:
+        """Rule 5. A standby raises nothing until every member has left this unit for it."""
+        ledger = self.ledger
+        if not self.peers.in_doubt(now):
+            self._turnover_when_sure = ledger.turnover
+            return self._saving_first
+        all_stayed = ledger.counted.any() and (ledger.counted == ledger.in_session).all()
+        return self._saving_first or not (
+            all_stayed and ledger.turnover == self._turnover_when_sure
+        )
 
     def _welcome(self, member: Member, hello: Hello, now: float) -> None:
         if member.agent_id is None or hello.session != member.session:
@@ -298,11 +362,14 @@ class ControlMachine:
             return
         self._resize()
         recovering = self.recovery.under_way
-        decision = self._rounds.decide(tally, reports, self.round, now, recovering=recovering)
+        decision = self._rounds.decide(
+            tally, reports, self.round, now, recovering=recovering, in_doubt=self._is_in_doubt(now)
+        )
         if self._uses is not None:
             self.capacities.note_use(self._uses.now(now), now)
-        if self._uses is not None or decision.ruling.shed or self.history.has_standing:
-            warn_of_meters_and_mins(self.history, self.site, self.capacities, ledger, tally, now)
+            warn_of_meters(self.history, self.site, self.capacities, now)
+        if decision.ruling.shed or self.history.has_standing:
+            warn_of_mins(self.history, self.site, self.capacities, ledger, tally, now)
         calm = self.steering.settled and decision.is_quiet and decision.ruling.closed == tally.bits
         if calm and not self._awaited:
             self.pace.note_settled(tally.demand, tally.capacities)
@@ -375,6 +442,6 @@ class ControlMachine:
             self._announced = self.steering.terms
             self._broadcast(self._announced)
 
-    def _broadcast(self, message: Signal | Terms | Claim | None) -> None:
+    def _broadcast(self, message: Signal | Terms | PeerMessage | None) -> None:
         if message is not None:
             self.outbox.append((None, message))

@@ -70,8 +70,9 @@ class Rounds:
         now: float,
         *,
         recovering: bool,
+        in_doubt: bool,
     ) -> Decision:
-        """Also books the raises that it allows."""
+        """Also books the raises that it allows, which are none while recovering or in doubt."""
         site, ledger, room, stepped = self._site, self._ledger, self._room, self._shares.stepped
         shed = room.parts_to_keep(tally.capacities, now, lowering=False)
         verdict = self._steer(tally, reports, now, recovering=recovering, cut=shed is not None)
@@ -85,8 +86,9 @@ class Rounds:
         elif shed and site.has_trials and sure:
             shed = room.parts_to_keep(tally.capacities, now, lowering=True)
 
+        frozen = recovering or in_doubt
         may_raise = [
-            not recovering and (verdict is not Verdict.TRIAL or at.resource in stepped)
+            not frozen and (verdict is not Verdict.TRIAL or at.resource in stepped)
             for at in site.columns
         ]
         full = room.closed(tally.capacities)
@@ -97,7 +99,7 @@ class Rounds:
             else None
         )
         ledger.allow_raises(closed, part)
-        owed = [] if recovering else room.seats_owed_their_min(tally.capacities)
+        owed = [] if frozen else room.seats_owed_their_min(tally.capacities)
         if owed:
             ledger.grant[owed] = np.maximum(ledger.grant[owed], ledger.floor[owed])
         return Decision(

@@ -1,7 +1,9 @@
 """A site's settings, checked and converted: every amount is in its resource's or limit's unit."""
 
+import hashlib
+import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import Literal
@@ -171,6 +173,20 @@ class Site:
     def margin_s(self) -> float:
         """How long past a lease the control unit waits, for clocks that run at other speeds."""
         return self.lease_s * CLOCK_MARGIN
+
+    @property
+    def takeover_s(self) -> float:
+        """For how long the active unit must be silent before a standby takes over."""
+        return self.lease_s / 4
+
+    @property
+    def beat_s(self) -> float:
+        return self.takeover_s / 6
+
+    @cached_property
+    def digest(self) -> str:
+        """The same for two files that mean the same."""
+        return hashlib.sha256(json.dumps(asdict(self), sort_keys=True).encode()).hexdigest()[:16]
 
     def factors_of(self, agent: str) -> tuple[float, ...]:
         """For each column, how much of it one unit of the agent's grant takes."""

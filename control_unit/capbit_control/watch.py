@@ -27,14 +27,17 @@ def totals_of(
     return Totals(epoch, round_closed, *of(slice(resources)), counted, members, limits)
 
 
-def warn_of_meters_and_mins(
-    history: History, site: Site, capacities: Capacities, ledger: Ledger, tally: Tally, now: float
-) -> None:
+def warn_of_meters(history: History, site: Site, capacities: Capacities, now: float) -> None:
     for c, gauge in capacities.gauges.items():
         problem = gauge.reader.problem(now)
-        if problem and not gauge.reader.is_fresh(now):
+        if problem and not (site.meter_only or gauge.reader.is_fresh(now)):
             problem = f"{site.columns[c].name} is at its fallback capacity: {problem}"
         history.stand(("meter", c), problem)
+
+
+def warn_of_mins(
+    history: History, site: Site, capacities: Capacities, ledger: Ledger, tally: Tally, now: float
+) -> None:
     for c, (reserved, left) in enumerate(zip(ledger.reserved(), tally.capacities)):
         column, problem = site.columns[c], None
         # Before a meter's first reading, little is left only because little is known.

@@ -79,7 +79,7 @@ def test_the_wheel_runs_the_demo_on_mosquitto(plain):
 def test_without_extras_the_demo_has_no_optimum_and_no_page(plain):
     result = plain.demo(mosquitto=True)
     assert result.returncode == 0
-    assert "off the optimum" not in result.stdout and "capbit[lab]" in result.stdout
+    assert "off the optimum" not in result.stdout and "scipy>=" in result.stdout
     assert "http://" not in result.stdout + result.stderr
 
 
@@ -89,7 +89,8 @@ def test_without_extras_the_demo_has_no_optimum_and_no_page(plain):
 def test_a_command_that_lacks_its_extra_says_what_to_install(plain, command, extra):
     result = plain.capbit(command)
     assert result.returncode == 1
-    assert f"pip install 'capbit[{extra}]'" in result.stderr
+    assert f"needs the '{extra}' extra" in result.stderr
+    assert " -m pip install '" in result.stderr and "capbit[" not in result.stderr
 
 
 def test_the_wheel_holds_the_files_that_are_not_python(wheel):

@@ -10,7 +10,6 @@ import pytest
 import typer.main
 
 import capbit as library
-from capbit.agent_command import read_arguments
 from capbit.cli import app
 from capbit.demo.local_broker import free_port
 from tests.support.cli import capbit
@@ -248,11 +247,7 @@ def test_a_wrong_password_ends_the_command_without_showing_it(command, tmp_path)
     assert "hunter2" not in done.stderr
 
 
-def test_the_agents_quick_start_takes_the_same_arguments_as_its_help_shows():
-    shown = typer.main.get_command(app).commands["agent"].params
-    assert read_arguments([]).keys() == {parameter.name for parameter in shown}
-    for parameter in shown[1:]:
-        assert read_arguments([*parameter.opts, "x"])[parameter.name]
+def test_the_agents_command_explains_itself_and_refuses_wrong_arguments():
     assert "SIGHUP" in capbit("agent", "--help").stdout
     for wrong in (["--brok", "x"], ["--broker"], ["a.toml", "b.toml"]):
         assert capbit("agent", *wrong).returncode == 2

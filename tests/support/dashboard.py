@@ -15,8 +15,10 @@ from capbit_common.loop import Loop
 from capbit_common.operator_messages import Query
 from capbit_common.topics import Topics
 from capbit_common.wire import Decoder, encode
-from capbit_control.membership.roster import Roster, RosterFile
-from capbit_control.operating.status import status_pages
+from capbit_control.membership.roster import Roster
+from capbit_control.operating.pages import pages_of
+from capbit_control.operating.status import full_status
+from capbit_control.rim.roster_file import RosterFile
 from tests.support.waiting import eventually
 
 TOKEN = "a-token-for-the-tests"
@@ -89,7 +91,7 @@ def simulated_site(broker, table, edit=lambda status: status):
     def answer(_topic, payload, _retained):
         site.step()
         link.publish(topics.totals, encode(site.unit.history.last))
-        for page in status_pages(site.unit, Decoder(Query)(payload), site.now):
+        for page in pages_of(full_status(site.unit, site.now, Decoder(Query)(payload).id), 100_000):
             link.publish(topics.status, encode(edit(page)))
 
     link = Link(loop, load_connection({"broker": broker.url}).broker, [topics.query], answer)

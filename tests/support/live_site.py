@@ -4,7 +4,8 @@ import contextlib
 import json
 
 from capbit import ControlUnit
-from capbit_control.membership.roster import Roster, RosterFile
+from capbit_control.membership.roster import Roster
+from capbit_control.rim.roster_file import RosterFile
 
 
 def control_unit(folder, broker_url, resources, **keys):

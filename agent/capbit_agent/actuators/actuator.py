@@ -16,8 +16,7 @@ class Actuator:
         self.label = label
         self.driver = driver
         self.governor = Governor(rules, low)
-        #: The `min` of each resource that it applies, in `unit`, or with None in the site's.
-        self.low = low
+        #: What its values count in; None for the site's units.
         self.unit = unit
         #: Each resource's place in a grant, and how many of `unit` one of the site's is.
         self.scales: dict[str, tuple[int, float]] = {}
@@ -25,6 +24,11 @@ class Actuator:
         self._logged: str | None = None
         self._timer = Timer(loop, self.advance)
         self._closed = False
+
+    @property
+    def low(self) -> Values:
+        """The `min` of each resource that it applies."""
+        return self.governor.low
 
     def aim_at(self, target: Values) -> None:
         if target != self.governor.target:

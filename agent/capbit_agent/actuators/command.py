@@ -4,6 +4,7 @@ import contextlib
 import os
 import signal
 import subprocess
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,7 +15,7 @@ _NOT_INHERITED = ("CAPBIT_PASSWORD", "NOTIFY_SOCKET")
 
 
 def run_command(
-    template: Sequence[str], directory: Path | None, timeout_s: float, value: float
+    template: Sequence[str], directory: Path | None, timeout_s: float, value: str
 ) -> None:
     arguments = [fill_in(word, value) for word in template]
     try:
@@ -37,7 +38,7 @@ def run_command(
         status = process.wait(timeout_s)
     except subprocess.TimeoutExpired:
         with contextlib.suppress(OSError):  # just ended, or run as another user
-            os.killpg(process.pid, signal.SIGKILL)
+            process.kill() if sys.platform == "win32" else os.killpg(process.pid, signal.SIGKILL)
         process.wait()
         raise Failure(
             f"{arguments[0]} was killed after {timeout_s:g} s; mend it or raise `timeout`"

@@ -1,5 +1,7 @@
 """Sets a container's CPU or memory limit through the Docker SDK."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 from capbit_agent.actuators.driver import Failure
@@ -17,16 +19,30 @@ class ContainerLimit:
         require_extra("docker", "an actuator for a container")
         self._name = name
         self._least = LEAST_FOR_CONTAINER[unit]
+        self.counts_up = unit == "cores"
         self._set = self._set_cpu if unit == "cores" else self._set_memory
         self._timeout_s = timeout_s
         self._api: Any = None
 
     def __call__(self, value: float) -> None:
+        with self._talking():
+            self._set(self._api.inspect_container(self._name), max(value, self._least))
+
+    def count(self) -> float:
+        """The core-seconds that it has used, or its memory in bytes."""
+        with self._talking():
+            stats = self._api.stats(self._name, stream=False, one_shot=True)
+        if self.counts_up:
+            return float(stats["cpu_stats"]["cpu_usage"]["total_usage"]) / 1e9
+        return _memory_in(stats) if stats["memory_stats"] else 0.0
+
+    @contextlib.contextmanager
+    def _talking(self) -> Iterator[None]:
         import docker
 
         try:
             self._api = self._api or self._connect()
-            self._set(self._api.inspect_container(self._name), max(value, self._least))
+            yield
         except docker.errors.NotFound:
             raise Failure(f"there is no container {self._name}; start it") from None
         except docker.errors.APIError as error:
@@ -68,15 +84,9 @@ class ContainerLimit:
         self._update(container, {"Memory": int(size), "MemorySwap": int(size)})
 
     def _memory_in_use(self, container: dict[str, Any]) -> int:
-        """As `docker stats` counts it: without the cache that the kernel can simply drop."""
         if not container["State"]["Running"]:
             return 0
-        memory = self._api.stats(container["Id"], stream=False, one_shot=True)["memory_stats"]
-        if "usage" not in memory:
-            raise Failure("Docker cannot see memory here; boot with cgroup_enable=memory")
-        details = memory.get("stats", {})
-        cache = details.get("total_inactive_file", details.get("inactive_file", 0))
-        return int(memory["usage"] - cache)
+        return _memory_in(self._api.stats(container["Id"], stream=False, one_shot=True))
 
     def _update(self, container: dict[str, Any], limits: dict[str, int]) -> None:
         from docker.errors import APIError
@@ -89,3 +99,18 @@ class ContainerLimit:
         response = api.post(url, json=limits, timeout=self._timeout_s)
         if not response.ok:
             raise APIError("update", response, response.json().get("message"))
+        # Where the kernel lacks a controller, Docker drops that limit and still answers 200.
+        for warning in response.json().get("Warnings") or ():
+            if "swap" not in warning.lower():  # memory is limited all the same
+                raise Failure(f"Docker did not apply the limit: {warning}")
+
+
+def _memory_in(stats: dict[str, Any]) -> int:
+    """As `docker stats` counts it: without the cache that the kernel can simply drop."""
+    memory = stats["memory_stats"]
+    if "usage" not in memory:
+        raise Failure("Docker cannot see memory here; boot with cgroup_enable=memory")
+    details = memory.get("stats", {})
+    return int(
+        memory["usage"] - details.get("total_inactive_file", details.get("inactive_file", 0))
+    )

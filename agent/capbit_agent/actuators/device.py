@@ -8,13 +8,17 @@ from functools import partial
 from capbit_agent.actuators.actuator import Actuator
 from capbit_agent.actuators.callback import OnGrant, lowest_grant
 from capbit_agent.actuators.command import run_command
+from capbit_agent.actuators.container import ContainerLimit
 from capbit_agent.actuators.driver import Driver, Threaded
-from capbit_agent.actuators.figures import round_down
+from capbit_agent.actuators.figures import as_text, fill_in, round_down
+from capbit_agent.actuators.gauge import Gauge, Measuring
 from capbit_agent.actuators.governor import Governor, Rules, Values
 from capbit_agent.actuators.settings import Settings
+from capbit_agent.actuators.tc import Shaper
 from capbit_agent.actuators.topic import TopicDriver
 from capbit_agent.config import AgentConfig
-from capbit_agent.machine import REFUSALS, AgentMachine
+from capbit_agent.last_run import LastRun
+from capbit_agent.machine import AgentMachine
 from capbit_agent.needs import Needs
 from capbit_common.config import nearest
 from capbit_common.errors import CapbitError, ConfigError
@@ -29,9 +33,16 @@ _SPARE_S = 0.5
 
 
 class Actuators:
-    """Sends every device to its `min` as soon as it is made."""
+    """Sends every device to its `min` as soon as it is made, or to 0 if it was `refused`."""
 
-    def __init__(self, loop: Loop, config: AgentConfig, on_grant: OnGrant | None = None) -> None:
+    def __init__(
+        self,
+        loop: Loop,
+        config: AgentConfig,
+        on_grant: OnGrant | None = None,
+        *,
+        refused: bool = False,
+    ) -> None:
         #: For those that publish. Its owner calls `on_connect` and `on_message`.
         self.link: Link | None = None
         self._loop = loop
@@ -39,10 +50,12 @@ class Actuators:
         self._needs: Needs | None = None
         self._all: list[Actuator] = []
         self._callback: Actuator | None = None
+        self._measuring: dict[str, tuple[Measuring, str]] = {}
+        self._gauges: list[Gauge] = []
         try:
             for resource, settings in config.actuators.items():
                 label, low = f"actuators.{resource}", {resource: settings.low}
-                driver = self._driver(settings)
+                driver = self._driver(resource, settings)
                 self._all.append(Actuator(loop, label, driver, settings.rules, low, settings.unit))
             if on_grant is not None:
                 low, driver = lowest_grant(config.profile), Threaded(loop, on_grant)
@@ -54,6 +67,8 @@ class Actuators:
         self._publishers = [(a, a.driver) for a in self._all if isinstance(a.driver, TopicDriver)]
         self.topics = tuple(dict.fromkeys(driver.topic for _, driver in self._publishers))
         for actuator in self._all:
+            if refused:
+                actuator.governor.target = dict.fromkeys(actuator.low, 0.0)
             actuator.advance()
 
     @property
@@ -99,13 +114,21 @@ class Actuators:
         if not (grant := machine.grant_at(now())):
             return
         self._fit(machine.needs)
-        refused = machine.notice is not None and machine.notice.reason in REFUSALS
         for actuator in self._all:
             target = {
-                name: 0.0 if refused else max(round_down(grant[j] * scale), actuator.low[name])
+                name: max(
+                    round_down(grant[j] * scale), 0.0 if machine.refused else actuator.low[name]
+                )
                 for name, (j, scale) in actuator.scales.items()
             }
             actuator.aim_at(target)
+
+    def measure(self, report: Callable[[str, Amount], None]) -> None:
+        """From now on, reports the usage that the file asks of its actuators."""
+        for resource, (source, unit) in self._measuring.items():
+            if resource in self._config.usage and self._config.usage[resource].from_actuator:
+                tell = partial(lambda name, unit, x: report(name, Amount(x, unit)), resource, unit)
+                self._gauges.append(Gauge(self._loop, source, tell))
 
     def on_connect(self) -> None:
         for actuator, driver in self._publishers:
@@ -118,10 +141,12 @@ class Actuators:
             if driver.topic == topic and not retained:
                 driver.on_echo(payload)
 
-    def let_go(self) -> list[str]:
+    def let_go(self, *, refused: bool) -> list[str]:
         """Runs the loop until every device is down to its `min`. Returns why some are not."""
         for actuator in self._all:
             governor = actuator.governor
+            if refused:
+                governor.target = dict.fromkeys(governor.target, 0.0)
             if not governor.within_target:
                 governor.failures = 0
                 governor.repeat()
@@ -154,6 +179,8 @@ class Actuators:
     def close(self) -> None:
         for actuator in self._all:
             actuator.close()
+        for gauge in self._gauges:
+            gauge.close()
 
     @property
     def _longest_call_s(self) -> float:
@@ -167,30 +194,31 @@ class Actuators:
             with contextlib.suppress(CapbitError):
                 self._loop.run(give_up_at - now(), until)
 
-    def _driver(self, settings: Settings) -> Driver:
+    def _driver(self, resource: str, settings: Settings) -> Driver:
         subject, timeout_s = settings.subject, settings.rules.timeout_s
-        apply: Callable[[float], None]
+        text_of = partial(as_text, words=settings.words)
         if settings.kind == "topic":
-            return TopicDriver(subject[0], settings.payload, lambda: self.link)
+            return TopicDriver(
+                subject[0], lambda x: fill_in(settings.payload, text_of(x)), lambda: self.link
+            )
         if settings.kind == "command":
-            apply = partial(run_command, subject, self._config.directory, timeout_s)
-        elif settings.kind == "interface":
-            from capbit_agent.actuators.tc import Shaper
-
+            run = partial(run_command, subject, self._config.directory, timeout_s)
+            return Threaded(self._loop, lambda values: run(text_of(values[resource])))
+        limit: Shaper | ContainerLimit
+        if settings.kind == "interface":
             brokers = self._config.broker.addresses
-            apply = Shaper(subject[0], brokers, timeout_s, replace=settings.replace)
+            limit = Shaper(subject[0], brokers, timeout_s, replace=settings.replace)
         else:
-            from capbit_agent.actuators.container import ContainerLimit
-
-            apply = ContainerLimit(subject[0], settings.unit or "", timeout_s)
-        return Threaded(self._loop, lambda values: apply(*values.values()))
+            limit = ContainerLimit(subject[0], settings.unit or "", timeout_s)
+        self._measuring[resource] = (limit, settings.unit or "")
+        return Threaded(self._loop, lambda values: limit(values[resource]))
 
     def _fit(self, needs: Needs) -> None:
         if needs is self._needs:
             return
         if (callback := self._callback) is not None:
             # One that a live change has dropped stays, so that the callback hears of its 0.
-            callback.low = {
+            callback.governor.low = {
                 name: round_down(needs.low[j])
                 for j, name in enumerate(needs.names)
                 if j in needs.used or name in callback.low
@@ -225,12 +253,15 @@ class Actuators:
 
 
 def release(config: AgentConfig) -> None:
-    """Sets every actuator to its `min`, with no control unit. Raises CapbitError."""
+    """Sets every actuator to its `min`, or to 0 if the site refused that. Raises CapbitError."""
     if not config.actuators:
         return
     with contextlib.ExitStack() as stack:
+        refused = stack.enter_context(contextlib.closing(LastRun(config))).refused
         loop = stack.enter_context(contextlib.closing(Loop()))
-        actuators = stack.enter_context(contextlib.closing(Actuators(loop, config)))
+        actuators = stack.enter_context(
+            contextlib.closing(Actuators(loop, config, refused=refused))
+        )
         try:
             if actuators.topics:
                 actuators.link = Link(
@@ -243,6 +274,6 @@ def release(config: AgentConfig) -> None:
                 stack.callback(actuators.link.close)
                 actuators.wait_for_link()
         finally:
-            problems = actuators.let_go()
+            problems = actuators.let_go(refused=refused)
     if problems:
         raise CapbitError("\n".join(problems))

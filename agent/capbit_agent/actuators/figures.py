@@ -1,5 +1,6 @@
 """Figures as a device gets them: rounded down, and written without an exponent or ".0"."""
 
+from collections.abc import Sequence
 from decimal import ROUND_DOWN, Decimal
 
 PLACEHOLDER = "{value}"
@@ -15,5 +16,12 @@ def round_down(value: float) -> float:
     return float(exact.scaleb(-place).to_integral_value(ROUND_DOWN).scaleb(place))
 
 
-def fill_in(template: str, value: float) -> str:
-    return template.replace(PLACEHOLDER, f"{Decimal(repr(value)).normalize():f}")
+def as_text(value: float, words: Sequence[tuple[float, str]] = ()) -> str:
+    """With `words`, each from its value upwards, the highest of them that it has reached."""
+    if words:
+        return [word for least, word in words if least <= value * (1 + 1e-5)][-1]
+    return f"{Decimal(repr(value)).normalize():f}"
+
+
+def fill_in(template: str, text: str) -> str:
+    return template.replace(PLACEHOLDER, text)

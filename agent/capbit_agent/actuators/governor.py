@@ -39,6 +39,8 @@ class Governor:
         """The device's state is unknown, so the first call is a lowering to `target`."""
         self.rules = rules
         self.target = target
+        #: A raise up to this is the device's due, and uses up no `interval`.
+        self.low = target
         #: Calls in a row that have failed.
         self.failures = 0
         self.busy = self.overdue = False
@@ -104,7 +106,7 @@ class Governor:
             due = now >= self._retry_at or _exceeds(self._asked, values)
         if not due:
             return None
-        if _exceeds(values, self._most):
+        if _exceeds(values, _highest(self._most, self.low)):
             self._raise_at = now + self.rules.interval_s
         self._asked, self._most = values, _highest(self._most, values)
         self._least = _lowest(self._least, values)

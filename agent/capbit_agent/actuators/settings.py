@@ -23,13 +23,13 @@ Kind = Literal["command", "topic", "interface", "container"]
 LEAST_FOR_CONTAINER = {"cores": 0.01, "B": 6.0 * 2**20}
 
 _OWN_KEYS: dict[Kind, tuple[str, ...]] = {
-    "command": ("unit",),
-    "topic": ("payload", "unit"),
+    "command": ("unit", "words"),
+    "topic": ("payload", "unit", "words"),
     "interface": ("replace",),
     "container": (),
 }
 _SHARED_KEYS = ("timeout", "dead_band", "interval", "settle")
-_ALL_KEYS = (*_OWN_KEYS, "unit", "payload", "replace", *_SHARED_KEYS)
+ACTUATOR_KEYS = (*_OWN_KEYS, "unit", "payload", "words", "replace", *_SHARED_KEYS)
 _REFRESH_S = 10.0
 
 # With these bounds the release time stays within the 600 s that a hello can carry.
@@ -51,6 +51,8 @@ class Settings:
     rules: Rules
     payload: str = PLACEHOLDER
     replace: bool = False
+    #: What stands for each value, from 0 upwards, in place of its figure.
+    words: tuple[tuple[float, str], ...] = ()
 
 
 def read_actuators(top: Table, profile: Profile) -> dict[str, Settings]:
@@ -87,7 +89,7 @@ def lowest_value(profile: Profile, resource: str, convert: Callable[[Amount], fl
     given, step = profile.min.get(resource), profile.step.get(resource)
     if given is None or given.value == 0:
         return 0.0
-    low = convert(given)
+    low = max(map(convert, (given, profile.off_below.get(resource, given))))
     slightly_less = low * (1 - 1e-9)
     if isinstance(step, tuple):
         low = min((rung for rung in map(convert, step) if rung >= slightly_less), default=low)
@@ -97,15 +99,15 @@ def lowest_value(profile: Profile, resource: str, convert: Callable[[Amount], fl
 
 
 def _read_actuator(table: Table, top: Table, resource: str, profile: Profile) -> Settings | None:
-    table.allow(_ALL_KEYS)
+    table.allow(ACTUATOR_KEYS)
     kinds = [kind for kind in _OWN_KEYS if kind in table]
     if len(kinds) != 1:
         found = f"it has {' and '.join(kinds)}" if kinds else "nothing here applies the grant"
         table.complain(None, f"{found}; give exactly one of {', '.join(_OWN_KEYS)}")
-        _read_rules(table, lambda amount: amount.value)
+        read_rules(table, lambda amount: amount.value)
         return None
     kind = kinds[0]
-    for key in ("unit", "payload", "replace"):
+    for key in ("unit", "payload", "words", "replace"):
         if key in table and key not in _OWN_KEYS[kind]:
             table.complain(key, f"this means nothing beside `{kind}`; leave it out")
     subject = table.get(kind, _SUBJECTS[kind]) or ()
@@ -117,7 +119,7 @@ def _read_actuator(table: Table, top: Table, resource: str, profile: Profile) ->
     elif kind != "interface":
         unit = table.get("unit", _unit)
     if unit is None and (kind == "container" or "unit" in table):
-        _read_rules(table, lambda amount: amount.value)
+        read_rules(table, lambda amount: amount.value)
         return None
 
     def convert(amount: Amount) -> float:
@@ -139,13 +141,37 @@ def _read_actuator(table: Table, top: Table, resource: str, profile: Profile) ->
         low = lowest_value(profile, resource, convert)
     except UnitError as error:
         table.complain(None, f"it starts at min.{resource}, but {error}")
-    rules = _read_rules(table, convert)
+    rules = read_rules(table, convert)
     if kind != "command":
         rules = replace(rules, refresh_s=_REFRESH_S)
-    return Settings(kind, subject, unit, low, rules, payload, may_replace)
+    words = table.get("words", lambda raw: _words(raw, profile, resource, convert)) or ()
+    return Settings(kind, subject, unit, low, rules, payload, may_replace, words)
 
 
-def _read_rules(table: Table, convert: Callable[[Amount], float]) -> Rules:
+def _words(
+    raw: Any, profile: Profile, resource: str, convert: Callable[[Amount], float]
+) -> tuple[tuple[float, str], ...]:
+    if not isinstance(raw, list | tuple) or not all(type(word) in (str, int) for word in raw):
+        raise ValueError('this is not a list of words; write one like ["OFF", "ON"]')
+    step, least = profile.step.get(resource), profile.off_below.get(resource)
+    top = profile.max.get(resource)
+    only = least if step is None else step
+    if isinstance(step, tuple):
+        rungs = sorted({0.0, *map(convert, step)})
+    elif isinstance(only, Amount) and top is not None and convert(only) == convert(top):
+        rungs = [0.0, convert(only)]
+    else:
+        raise ValueError(
+            f'words stand for the rungs of a ladder; add step = {{ {resource} = ["3 kW"] }}'
+        )
+    if len(raw) != len(rungs):
+        raise ValueError(
+            f"{len(raw)} words for {len(rungs)} settings; write one for off, and one for each rung"
+        )
+    return tuple(zip(rungs, map(str, raw)))
+
+
+def read_rules(table: Table, convert: Callable[[Amount], float]) -> Rules:
     def dead_band(raw: Any) -> tuple[float, float]:
         amount = values.amount(raw)
         return (0.0, amount.value / 100) if amount.unit == "%" else (convert(amount), 0.0)

@@ -12,8 +12,10 @@ import os
 import shutil
 import socket
 import subprocess
+import sys
 import threading
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import Any
 
 from capbit_agent.actuators.driver import Failure
@@ -29,7 +31,15 @@ _OPEN_QUEUE, _CLOSED_QUEUE = "cab2:", "cab3:"
 _LEAST_BPS = 8000
 _PACKET_BYTES = 1514
 _BURST_S, _QUEUE_S = 0.02, 0.05
-_TCP, _UDP, _ICMP6 = 6, 17, 58
+_IGMP, _TCP, _UDP, _ICMP6, _HOP_BY_HOP = 2, 6, 17, 58, 0
+#: ARP, and EAPOL, without which Wi-Fi drops the device at its next change of keys.
+_LINK_PROTOCOLS = ("arp", "0x888e")
+#: IKE, IPsec behind NAT, OpenVPN, Tailscale and WireGuard. The broker may lie behind any of them.
+_VPN_PORTS = (500, 4500, 1194, 41641, 51820)
+#: A VPN carries the device's other traffic too, so it is not exempt, but never held under this.
+_VPN_CLASS, _VPN_QUEUE, _LEAST_VPN_BPS = "cab1:2", "cab4:", 64_000
+_BROKER_PORTS = {1883, 8883}
+_TAGGED = "prio 5 protocol 802.1q u32"
 #: DNS, DHCP, DHCPv6 and mDNS: without an address and a name there is no way back to the broker.
 _HOUSEKEEPING_PORTS = (53, 67, 547, 5353)
 _NEIGHBOUR_DISCOVERY = (133, 134, 135, 136)
@@ -43,6 +53,7 @@ class _BrokerHost:
     def __init__(self, address: Address) -> None:
         self.port = address.port
         self._name = address.host
+        self.is_here = False
         self._known: tuple[str, ...] = ()
         self._look_up_at = -math.inf
 
@@ -58,12 +69,15 @@ class _BrokerHost:
         with contextlib.suppress(OSError, ValueError):
             found = socket.getaddrinfo(self._name, self.port, type=socket.SOCK_STREAM)
             fresh = [_plain_address(str(entry[4][0])) for entry in found]
+            self.is_here = any(map(_is_local, fresh))
             # The open connection may still be to an older one.
             self._known = tuple(dict.fromkeys((*fresh, *self._known)))[:_MOST_ADDRESSES]
         self._look_up_at = now() + _LOOK_UP_EVERY_S
 
 
 class Shaper:
+    counts_up = True
+
     def __init__(
         self, interface: str, brokers: Sequence[Address], timeout_s: float, *, replace: bool
     ) -> None:
@@ -77,7 +91,7 @@ class Shaper:
         give_up_at = now() + self._timeout_s
         device = f"dev {self._interface}"
         qdiscs = json.loads(_tc(f"qdisc show {device}", give_up_at) or "[]")
-        filters, lines = sorted(self._exemptions()), []
+        filters, lines = sorted(set(self._all_filters(rate_bps))), []
         if not any(q.get("root") and (q["kind"], q["handle"]) == ("htb", _ROOT) for q in qdiscs):
             self._check_is_free(qdiscs)
             lines.append(f"qdisc replace {device} root handle {_ROOT} htb default 1")
@@ -85,7 +99,7 @@ class Shaper:
         if filters != self._filters:
             self._filters = []
             lines.append(f"filter del {device} parent {_ROOT}")
-            lines += [f"filter add {device} parent {_ROOT} {f} flowid {_ROOT}" for f in filters]
+            lines += [f"filter add {device} parent {_ROOT} {f}" for f in filters]
         _tc("\n".join([*lines, *_limit(device, int(rate_bps))]), give_up_at)
         self._filters = filters
 
@@ -98,20 +112,44 @@ class Shaper:
                     "remove it, or set replace = true"
                 )
 
-    def _exemptions(self) -> Iterator[str]:
-        yield "prio 1 protocol arp u32 match u32 0 0"
+    def count(self) -> float:
+        """The bits that have gone through the limit."""
+        qdiscs = _tc(f"qdisc show dev {self._interface}", now() + self._timeout_s, "-statistics")
+        queues = [q for q in json.loads(qdiscs or "[]") if q.get("parent") == _CLASS]
+        if not queues:
+            raise Failure("the limit is not in place yet")
+        return 8.0 * int(queues[0]["bytes"])
+
+    def _all_filters(self, rate_bps: float) -> Iterator[str]:
+        """Each with where it sends its packets. A VLAN's frames pass its parent with their tag."""
+        for prio, protocol in enumerate(_LINK_PROTOCOLS, 1):
+            yield f"prio {prio} protocol {protocol} u32 match u32 0 0 flowid {_ROOT}"
+        for tagged in (False, True):
+            yield from (f"{match} flowid {_ROOT}" for match in self._exemptions(tagged))
+            vpn_ports = _VPN_PORTS if rate_bps < _LEAST_VPN_BPS else ()
+            for family, end, port in product(("ip", "ip6"), ("dport", "sport"), vpn_ports):
+                yield f"{_match(family, tagged, _UDP, port, end)} flowid {_VPN_CLASS}"
+        # With its tag set aside, an ARP packet starts with its hardware type and its protocol.
+        yield f"{_TAGGED} match u32 0x00010800 0xffffffff at 0 flowid {_ROOT}"
+
+    def _exemptions(self, tagged: bool) -> Iterator[str]:
+        yield _match("ip", tagged, _IGMP)
+        yield f"{_match('ip6', tagged, _HOP_BY_HOP)} match u8 {_ICMP6} 0xff at 40"  # MLD
         for kind in _NEIGHBOUR_DISCOVERY:
-            yield f"{_match('ip6', _ICMP6)} match u8 {kind} 0xff at 40"
-        for family in ("ip", "ip6"):
-            for port in _HOUSEKEEPING_PORTS:
-                yield _match(family, _UDP, port)
+            yield f"{_match('ip6', tagged, _ICMP6)} match u8 {kind} 0xff at 40"
+        for family, port in product(("ip", "ip6"), _HOUSEKEEPING_PORTS):
+            yield _match(family, tagged, _UDP, port)
         for broker in self._brokers:
             addresses = broker.addresses()
             for address in addresses:
                 family = "ip6" if ":" in address else "ip"
-                yield f"{_match(family, _TCP, broker.port)} match {family} dst {address}"
-            if not addresses:  # until its name resolves, it could be anywhere
-                yield from (_match(family, _TCP, broker.port) for family in ("ip", "ip6"))
+                yield f"{_match(family, tagged, _TCP, broker.port)} match {family} dst {address}"
+            for family in ("ip", "ip6"):
+                if not addresses:  # until its name resolves, it could be anywhere
+                    yield _match(family, tagged, _TCP, broker.port)
+                # Where the broker runs on this machine, its answers to other devices leave here.
+                for port in _BROKER_PORTS | {broker.port} if broker.is_here else ():
+                    yield _match(family, tagged, _TCP, port, "sport")
 
 
 def _plain_address(text: str) -> str:
@@ -119,10 +157,25 @@ def _plain_address(text: str) -> str:
     return str(getattr(address, "ipv4_mapped", None) or address)
 
 
-def _match(family: str, protocol: int, port: int | None = None) -> str:
-    chain = "prio 2 protocol ip" if family == "ip" else "prio 3 protocol ipv6"
-    to_port = "" if port is None else f" match {family} dport {port} 0xffff"
-    return f"{chain} u32 match {family} protocol {protocol} 0xff{to_port}"
+def _is_local(address: str) -> bool:
+    with socket.socket(
+        socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_DGRAM
+    ) as probe:
+        try:
+            probe.bind((address, 0))
+        except OSError:
+            return False
+    return True
+
+
+def _match(
+    family: str, tagged: bool, protocol: int, port: int | None = None, end: str = "dport"
+) -> str:
+    chain = "prio 3 protocol ip u32" if family == "ip" else "prio 4 protocol ipv6 u32"
+    if tagged:
+        chain = f"{_TAGGED} match u8 {'0x40' if family == 'ip' else '0x60'} 0xf0 at 0"
+    at_port = "" if port is None else f" match {family} {end} {port} 0xffff"
+    return f"{chain} match {family} protocol {protocol} 0xff{at_port}"
 
 
 def _limit(device: str, rate_bps: int) -> list[str]:
@@ -133,16 +186,24 @@ def _limit(device: str, rate_bps: int) -> list[str]:
         f"class replace {device} parent {_ROOT} classid {_CLASS} htb "
         f"rate {max(rate_bps, _LEAST_BPS)}bit burst {burst} cburst {burst} quantum {_PACKET_BYTES}",
         f"qdisc replace {device} parent {_CLASS} handle {queue} pfifo limit {packets}",
+        f"class replace {device} parent {_ROOT} classid {_VPN_CLASS} htb "
+        f"rate {_LEAST_VPN_BPS}bit quantum {_PACKET_BYTES}",
+        f"qdisc replace {device} parent {_VPN_CLASS} handle {_VPN_QUEUE} pfifo limit 16",
     ]
 
 
-def _tc(batch: str, give_up_at: float) -> str:
+def _tc(batch: str, give_up_at: float, *options: str) -> str:
     program = shutil.which("tc", path=f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin")
     if program is None:
-        raise Failure("there is no tc on this system; install iproute2")
+        fix = (
+            "install iproute2"
+            if sys.platform == "linux"
+            else "it is Linux's, so use a `command` here"
+        )
+        raise Failure(f"there is no tc on this system; {fix}")
     try:
         result = subprocess.run(
-            [program, "-json", "-batch", "-"],
+            [program, *options, "-json", "-batch", "-"],
             input=batch + "\n",
             capture_output=True,
             text=True,

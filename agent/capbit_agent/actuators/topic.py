@@ -8,7 +8,6 @@ from collections import deque
 from collections.abc import Callable
 
 from capbit_agent.actuators.driver import Done, Failure
-from capbit_agent.actuators.figures import fill_in
 from capbit_agent.actuators.governor import Values
 from capbit_common.link import Link
 
@@ -18,9 +17,11 @@ class Offline(Failure):
 
 
 class TopicDriver:
-    def __init__(self, topic: str, template: str, link: Callable[[], Link | None]) -> None:
+    def __init__(
+        self, topic: str, payload_of: Callable[[float], str], link: Callable[[], Link | None]
+    ) -> None:
         self.topic = topic
-        self._template = template
+        self._payload_of = payload_of
         self._link = link
         self._done: Done | None = None
         #: In order, so that the late echo of an older call cannot confirm this one.
@@ -32,7 +33,7 @@ class TopicDriver:
         if link is None or not link.ready:
             self._end(Offline((link and link.problem) or "the broker is not connected"))
             return
-        payload = fill_in(self._template, *values.values()).encode()
+        payload = self._payload_of(*values.values()).encode()
         if not self._unechoed or self._unechoed[-1] != payload:
             self._unechoed.append(payload)
         link.publish(self.topic, payload)

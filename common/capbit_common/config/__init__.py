@@ -9,8 +9,8 @@ from capbit_common.config._connection import (
     read_connection,
     read_site_name,
 )
-from capbit_common.config._feeds import FEED_KEYS, read_feed
-from capbit_common.config._files import read_text, read_toml
+from capbit_common.config._feeds import FEED_KEYS, read_feed, read_path
+from capbit_common.config._files import UNKNOWN_LETTER, read_text, read_toml
 from capbit_common.config._hints import nearest
 from capbit_common.config._sources import Source, open_table
 from capbit_common.config._table import Table
@@ -18,6 +18,7 @@ from capbit_common.config._table import Table
 __all__ = [
     "CONNECTION_KEYS",
     "FEED_KEYS",
+    "UNKNOWN_LETTER",
     "Connection",
     "Source",
     "Table",
@@ -27,6 +28,7 @@ __all__ = [
     "open_table",
     "read_connection",
     "read_feed",
+    "read_path",
     "read_site_name",
     "read_text",
     "read_toml",

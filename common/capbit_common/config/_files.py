@@ -10,6 +10,7 @@ from typing import Any
 from capbit_common.errors import ConfigError
 
 MAX_FILE_BYTES = 16 * 2**20
+UNKNOWN_LETTER = "\ufffd"
 _MOST_SYNTAX_ERRORS = 20
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
@@ -25,9 +26,12 @@ _POSITION = re.compile(r" \(at (?:line (\d+), column \d+|end of document)\)$")
 _WHOLE_ENTRY = re.compile(r"[^=\[{]+=([^\[{]*|.*[\]}]\s*)")
 
 
-def read_text(path: Path) -> str:
-    """The file's text in NFC, with "\\n" for every line ending."""
-    text = _decode(_read_bytes(path), path)
+def read_text(path: Path, *, leniently: bool = False) -> str:
+    """The file's text in NFC, with "\\n" for every line ending.
+
+    `leniently`, a byte of an unknown code page becomes UNKNOWN_LETTER, for the caller to judge.
+    """
+    text = _decode(_read_bytes(path), path, leniently)
     # Files that were joined have a byte-order mark in the middle, and DOS ends them with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
@@ -66,12 +70,14 @@ def _encoding(content: bytes) -> str:
     return "utf-8"
 
 
-def _decode(content: bytes, path: Path) -> str:
+def _decode(content: bytes, path: Path, leniently: bool) -> str:
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ConfigError(f'{path}: this is a workbook or an archive; save it as "CSV UTF-8"')
     encoding = _encoding(content)
     try:
-        return content.decode(encoding)
+        return content.decode(
+            encoding, "replace" if leniently and encoding == "utf-8" else "strict"
+        )
     except UnicodeDecodeError as error:
         line = content[: error.start].decode(encoding, "replace").count("\n") + 1
         raise ConfigError(

@@ -69,10 +69,14 @@ class Table:
         if problems:
             raise ConfigError(*problems)
 
-    def allow(self, known: Collection[str], kind: str = "key") -> None:
+    def allow(
+        self, known: Collection[str], kind: str = "key", hints: Mapping[str, str] | None = None
+    ) -> None:
+        """`hints` are for keys that belong elsewhere."""
         for key in self.entries:
             if key not in known:
-                self.complain(key, f"unknown {kind}; {nearest(key, known)}")
+                fix = (hints or {}).get(key) or nearest(key, known)
+                self.complain(key, f"unknown {kind}; {fix}")
 
     @overload
     def get(self, key: str, read: Callable[[Any], T]) -> T | None: ...

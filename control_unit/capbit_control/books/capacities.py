@@ -11,20 +11,22 @@ from capbit_control.site import Site
 
 class Capacities:
     def __init__(self, site: Site, set_live: dict[int, float], now: float) -> None:
-        self._site = site
+        self.site = site
         #: Before any meter is taken into account.
         self.nominal = [set_live.get(c, column.capacity) for c, column in enumerate(site.columns)]
-        self.gauges = {c: Gauge(at.meter, now) for c, at in enumerate(site.columns) if at.meter}
+        self.gauges = {
+            c: Gauge(at.meter, at.unit, now) for c, at in enumerate(site.columns) if at.meter
+        }
         self._unbounded = [j for j, resource in enumerate(site.resources) if resource.limits_only]
         #: Room for the most that export has added so far.
         self._with_export = [0.0] * len(site.columns)
 
     def available(self, granted: list[float], now: float) -> list[float]:
         capacities = self.configured()
-        if self._site.meter_only:
+        if self.site.meter_only:
             return capacities
         for c, gauge in self.gauges.items():
-            brought = granted[c] / self._site.columns[c].threshold
+            brought = granted[c] / self.site.columns[c].threshold
             capacities[c] = left = min(gauge.left_of(capacities[c], brought, now), MAX_AMOUNT)
             if left > max(self.nominal[c], self._with_export[c]):
                 self._with_export[c] = min(2 * left, MAX_AMOUNT)
@@ -39,7 +41,7 @@ class Capacities:
 
     def targets(self, capacities: list[float]) -> list[float]:
         """The totals above which the bits are set."""
-        return [at.threshold * capacity for at, capacity in zip(self._site.columns, capacities)]
+        return [at.threshold * capacity for at, capacity in zip(self.site.columns, capacities)]
 
     def sizes(self) -> list[float]:
         """The most that each column may have to share."""
@@ -47,12 +49,12 @@ class Capacities:
 
     def shown(self, capacities: list[float]) -> list[float]:
         """With a resource that only has limits at the most that those allow."""
-        columns, shown = self._site.columns, capacities.copy()
+        columns, shown = self.site.columns, capacities.copy()
         for j in self._unbounded:
             limits = {
                 at.limit.name: x for at, x in zip(columns, shown) if at.limit and at.resource == j
             }
-            shown[j] = self._site.resources[j].most_under(limits)
+            shown[j] = self.site.resources[j].most_under(limits)
         return shown
 
     def read(self, topic: str, payload: bytes, now: float) -> bool:
@@ -78,5 +80,5 @@ class Capacities:
             gauge.start_over(now)
 
     def set_live(self) -> dict[int, float]:
-        pairs = enumerate(zip(self._site.columns, self.nominal))
+        pairs = enumerate(zip(self.site.columns, self.nominal))
         return {c: x for c, (at, x) in pairs if not math.isclose(x, at.capacity, rel_tol=1e-15)}

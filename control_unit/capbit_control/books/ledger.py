@@ -47,7 +47,8 @@ class Ledger:
         self.knows_trials: Flags = np.zeros(0, bool)
         self.tells_reached: Flags = np.zeros(0, bool)
         self._site = site
-        self._sessions = 0
+        #: Rises whenever a session begins or ends.
+        self.turnover = 0
         #: Seats whose last report said `held`, and when that must have come down by.
         self._holding: dict[int, float] = {}
         #: What a crashed run may have left on its device, and until when.
@@ -97,8 +98,8 @@ class Ledger:
         self.in_session[seat] = True
         self.knows_trials[seat] = self._site.has_trials and TRIALS in knows
         self.tells_reached[seat] = REACHED in knows
-        self._sessions += 1
-        self.tenants[seat] = self._sessions
+        self.turnover += 1
+        self.tenants[seat] = self.turnover
         self._holding[seat] = self._due(seat, now)
         self._keep_inherited(now)
 
@@ -107,6 +108,7 @@ class Ledger:
         self.grant[seat] = np.minimum(self.grant[seat], self.floor[seat])
         self.demand[seat], self.held[seat] = self.floor[seat], 0
         self.in_session[seat] = self.counted[seat] = False
+        self.turnover += 1
         self._holding.pop(seat, None)
         self._inherited.pop(seat, None)
 

@@ -36,9 +36,9 @@ class _Edge:
 
 
 class Gauge:
-    def __init__(self, meter: Meter, now: float) -> None:
+    def __init__(self, meter: Meter, unit: str, now: float) -> None:
         self.meter = meter
-        self.reader = Reader(meter.feed, now)
+        self.reader = Reader(meter.feed, unit)
         self.measured = 0.0
         self._began_at = now
         #: None until a reading has come.

@@ -5,8 +5,8 @@ from capbit_control.config._site import (
     SCENARIO_KEYS,
     SITE_VARIABLES,
     ControlConfig,
+    by_column,
     load_control,
-    read_capacities,
     read_site,
 )
 
@@ -16,6 +16,6 @@ __all__ = [
     "SITE_VARIABLES",
     "ControlConfig",
     "load_control",
-    "read_capacities",
+    "by_column",
     "read_site",
 ]

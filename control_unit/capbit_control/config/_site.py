@@ -36,7 +36,7 @@ SITE_VARIABLES = (
     "turn",
 )
 #: A scenario is the control unit's file with these added.
-SCENARIO_KEYS = ("agents", "events", "faults", "seed")
+SCENARIO_KEYS = ("agents", "events", "faults", "seed", "world", "duration")
 CONTROL_KEYS = tuple(
     dict.fromkeys((*SITE_VARIABLES, "resources", "caps", "state", *CONNECTION_KEYS))
 )
@@ -73,21 +73,24 @@ class ControlConfig:
     broker: Broker
     #: The roster's file. With None, nothing outlives the process.
     state: Path | None
+    standby: bool = False
 
 
 def load_control(
     source: Source,
     overrides: Mapping[str, object] | None = None,
     environ: Mapping[str, str] | None = None,
+    *,
+    standby: bool = False,
 ) -> ControlConfig:
     table = open_table(source, (*SITE_VARIABLES, *CONNECTION_KEYS, "state"), overrides, environ)
     table.allow((*CONTROL_KEYS, *SCENARIO_KEYS))
     site, broker = read_site(table), read_connection(table).broker
     state = table.path("state")
     if state is None and table.file is not None:
-        state = table.file.with_name(f"{table.file.stem}.roster.json")
+        state = table.file.with_name(f"{table.file.stem}{'.standby' * standby}.roster.json")
     table.check()
-    return ControlConfig(site, broker, state and state.absolute())
+    return ControlConfig(site, broker, state and state.absolute(), standby)
 
 
 def read_site(table: Table) -> Site:
@@ -137,9 +140,9 @@ def _read_amounts(
     }
 
 
-def read_capacities(amounts: Table, site: Site) -> dict[str, float]:
-    """By column. TOML makes a table of `current.garage = 10`, so that is taken too."""
-    flat = {}
+def by_column(amounts: Table, site: Site) -> Table:
+    """A table whose keys are columns. TOML nests `current.garage = 10`, so that is taken too."""
+    flat: dict[str, Any] = {}
     for name, raw in amounts.entries.items():
         inner = raw if isinstance(raw, Mapping) else {None: raw}
         flat |= {name if limit is None else f"{name}.{limit}": x for limit, x in inner.items()}
@@ -148,11 +151,7 @@ def read_capacities(amounts: Table, site: Site) -> dict[str, float]:
         [column.name for column in site.columns],
         "resource or limit" if site.has_limits else "resource",
     )
-    return {
-        column.name: value
-        for column in site.columns
-        if (value := amounts.get(column.name, in_unit(column.unit, allow_zero=True))) is not None
-    }
+    return amounts
 
 
 def _read_caps(table: Table, resources: tuple[Resource, ...]) -> dict[str, dict[str, float]]:

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from capbit_common.messages import Claim, Hello, Notice, Reply, Report, Signal, Welcome
+from capbit_common.messages import Hello, Notice, Reply, Report, Signal, Welcome
+from capbit_common.peer_messages import PeerMessage
 from capbit_common.wire import BadMessage
 from capbit_control.history import History
 from capbit_control.membership.fit import Refusal
 from capbit_control.membership.members import Member, Members
 from capbit_control.site import Site
 
-Outbox = list[tuple[str | None, Signal | Reply | Claim]]
+Outbox = list[tuple[str | None, Signal | Reply | PeerMessage]]
 
 
 class Admission:
@@ -22,6 +23,7 @@ class Admission:
         self._history = history
         self._outbox = outbox
         self._waiting: dict[str, Hello] = {}
+        self._safe_serial = 0
 
     def on_hello(
         self, name: str, hello: Hello, targets: list[float], round_now: int, now: float
@@ -36,24 +38,28 @@ class Admission:
             if refusal.reason != "name held":
                 self._history.warn(f"{name}: {refusal.text}", now)
             return None
-        if member.stored:
+        if member.stored_in <= self._safe_serial:
             return member
         waiting = self._waiting.get(name)
         if not waiting or waiting.agent_id != hello.agent_id or waiting.session < hello.session:
             self._waiting[name] = hello
         return None
 
-    def on_saved(self) -> list[tuple[Member, Hello]]:
-        members = self._members
-        members.unsaved = False
-        for member in members.by_name.values():
-            member.stored = True
-        admitted = [
-            (members.by_name[name], hello)
-            for name, hello in self._waiting.items()
-            if name in members.by_name and not members.has_left(hello.agent_id)
-        ]
-        self._waiting.clear()
+    def on_safe(self, serial: int) -> list[tuple[Member, Hello]]:
+        """That roster is on disk and with every standby. Returns those who waited for it."""
+        if serial <= self._safe_serial:
+            return []
+        self._safe_serial, members, admitted = serial, self._members, []
+        for name, hello in list(self._waiting.items()):
+            member = members.by_name.get(name)
+            if member is None or member.stored_in <= serial:
+                del self._waiting[name]
+                if (
+                    member
+                    and member.entry.agent_id == hello.agent_id
+                    and not members.has_left(hello.agent_id)
+                ):
+                    admitted.append((member, hello))
         return admitted
 
     def on_save_failed(self, cause: str, now: float) -> None:

@@ -35,7 +35,8 @@ class Member:
     session: int = 0
     cap: Figures | None = None
     fault: Fault | None = None
-    stored: bool = False
+    #: The serial of the first roster that holds it as it is.
+    stored_in: int = 0
     #: What it says is wrong with its inputs.
     problems: tuple[str, ...] = ()
     #: The most that it was known to have, which its device may be stuck at.
@@ -59,7 +60,9 @@ class Members:
         #: Rises whenever someone is put on the roster or taken off it.
         self.changes = 0
         self.unsaved = False
-        self._site = site
+        #: How many rosters this run has saved.
+        self.serial = 0
+        self.site = site
         self._names = [resource.name for resource in site.resources]
         self.ledger = ledger
         self._record = record
@@ -67,13 +70,13 @@ class Members:
 
     def restore(self, roster: Roster, targets: list[float], now: float) -> None:
         def converted(figures: Mapping[str, float]) -> dict[str, float]:
-            pairs = ((name, roster.convert(x, name, self._site)) for name, x in figures.items())
+            pairs = ((name, roster.convert(x, name, self.site)) for name, x in figures.items())
             return {name: figure for name, figure in pairs if figure is not None}
 
         for name, caps in roster.caps.items():
             amounts = converted({key: cap for key, cap in caps.items() if cap is not None})
             self.live_caps[name] = {key: amounts.get(key) for key in caps if key in self._names}
-        wired = {name: limits_of(self._site, name) for name in roster.members}
+        wired = {name: limits_of(self.site, name) for name in roster.members}
         moved = {name for name, entry in roster.members.items() if entry.limits != wired[name]}
         for name, stored in sorted(roster.members.items(), key=lambda pair: pair[0] in moved):
             entry = stored.model_copy(update={"min": converted(stored.min), "limits": wired[name]})
@@ -85,9 +88,12 @@ class Members:
                 continue
             member = self._enrol(name, entry, now)
             # A longer lease must be on disk before anyone holds it.
-            member.stored = roster.wait_s >= self._site.lease_s + self._site.margin_s
+            member.stored_in = int(
+                roster.wait_s < self.site.lease_s + self.site.margin_s or name in moved
+            )
             self.ledger.grant[member.seat] = self.ledger.floor[member.seat]
-            self.unheard.add(name)
+            if not entry.left:
+                self.unheard.add(name)
             member.most_held = math.inf
         self.unsaved = bool(moved)
 
@@ -106,7 +112,7 @@ class Members:
             return member
         if self.has_left(hello.agent_id) or (member and known and hello.session <= member.session):
             raise BadMessage("stale")
-        if self._site.has_limits and LIMITS not in (hello.knows or ()):
+        if self.site.has_limits and LIMITS not in (hello.knows or ()):
             # "no room" is the refusal after which every agent switches its device off.
             raise Refusal(
                 "no room",
@@ -119,7 +125,7 @@ class Members:
             agent_id=hello.agent_id,
             min=hello.min,
             release_s=hello.release_s,
-            limits=member.entry.limits if member else limits_of(self._site, name),
+            limits=member.entry.limits if member else limits_of(self.site, name),
             doubles=tuple(d for d in member.entry.doubles if d != hello.agent_id) if member else (),
         )
         if member is not None and entry == member.entry:
@@ -174,7 +180,7 @@ class Members:
         return bool(seats)
 
     def forget_the_long_dead(self, now: float) -> None:
-        before = now - _LEASES_ON_SHOW * self._site.lease_s
+        before = now - _LEASES_ON_SHOW * self.site.lease_s
         for member in list(self.by_name.values()):
             dead = member.agent_id is None and member.ended_at < before
             if dead and member.name not in self.unheard and not any(member.entry.min.values()):
@@ -187,7 +193,7 @@ class Members:
         self.unsaved = True
 
     def cap_of(self, name: str) -> Figures | None:
-        return cap_of(self._site, name, self.live_caps.get(name))
+        return cap_of(self.site, name, self.live_caps.get(name))
 
     def columns_of(self, member: Member) -> list[list[int]]:
         """For each resource, its own column and then the limits that the member is on."""
@@ -205,7 +211,8 @@ class Members:
             member.session, member.fault, member.problems = 0, None, ()
             member.agent_id = None
             member.rivals.clear()
-        member.entry, member.stored, member.ended_at, self.unsaved = entry, False, now, True
+        member.entry, member.ended_at = entry, now
+        member.stored_in, self.unsaved = self.serial + 1, True
         self.changes += 1
         self.ledger.uses[member.seat] = [name in entry.min for name in self._names]
         self.ledger.floor[member.seat] = self.ledger.demand[member.seat] = self._figures(entry.min)
@@ -255,4 +262,4 @@ class Members:
     def _check_fit(self, name: str, mins: Mapping[str, float], targets: list[float]) -> None:
         member = self.by_name.get(name)
         reserved = member.entry.min if member else {}
-        check_fit(self._site, name, mins, reserved, self.cap_of(name), self.ledger, targets)
+        check_fit(self.site, name, mins, reserved, self.cap_of(name), self.ledger, targets)

@@ -22,6 +22,12 @@ class Recovery:
         self._begin(now)
         self.update((), now)
 
+    @property
+    def longest_s(self) -> float:
+        """For how long a device may keep what an earlier unit granted it."""
+        releases = (member.entry.release_s for member in self._members.by_name.values())
+        return self.wait_s + max(releases, default=0.0) * (1 + CLOCK_MARGIN)
+
     def distrust_roster(self, now: float) -> None:
         self.roster_is_complete, self._members.unsaved = False, True
         self._begin(now)
@@ -46,9 +52,8 @@ class Recovery:
 
     def _begin(self, now: float) -> None:
         self.under_way = not self._site.meter_only
-        self._began_at = self._not_before = self.ends_by = now
-        releases = (member.entry.release_s for member in self._members.by_name.values())
-        self._wait_for(max(releases, default=0.0))
+        self._began_at = self._not_before = now
+        self.ends_by = now + self.longest_s
 
     def _wait_for(self, release_s: float) -> None:
         ends_by = self._began_at + self.wait_s + release_s * (1 + CLOCK_MARGIN)

@@ -1,18 +1,28 @@
-"""Finding a second control unit on the site, and settling which of the two goes on.
+"""Finding a second active control unit on the site, and settling which of the two goes on.
 
 A signal from another epoch proves nothing, since it may be late or replayed. An answer that
-names our own epoch does.
+names our own epoch does. The higher term goes on, which is the one that took over last; and in
+one term, the one that has been active for longer.
 """
 
 import math
 from enum import Enum, auto
 
+from capbit_common.errors import CapbitError
 from capbit_common.messages import Claim
+
+
+class RivalError(CapbitError):
+    """Another control unit runs this site, so this one must stop."""
+
+
+class Superseded(RivalError):
+    """That one is this unit's standby, which has taken over. So this one may stand by."""
 
 
 class Verdict(Enum):
     ALONE = auto()
-    #: The other stops, and has signalled nothing.
+    #: The other stops, and has raised no grant meanwhile.
     STAY = auto()
     #: The other stops, but agents may hold grants from it.
     START_OVER = auto()
@@ -20,8 +30,10 @@ class Verdict(Enum):
 
 
 class Rivals:
-    def __init__(self, epoch: int) -> None:
+    def __init__(self, epoch: int, term: int, succeeded: tuple[str, ...]) -> None:
         self.epoch = epoch
+        #: How often a standby has taken over, and from which units.
+        self.term, self.succeeded = term, succeeded
         self.active_since: float | None = None
         self._asked_at = -math.inf
         self._beaten: int | None = None
@@ -32,19 +44,23 @@ class Rivals:
         self._asked_at = now
         return Claim(self.epoch, self._active_s(now))
 
-    def on_claim(self, claim: Claim, now: float) -> tuple[Verdict, Claim | None]:
+    def on_claim(self, claim: Claim, now: float, *, fenced: bool) -> tuple[Verdict, Claim | None]:
+        """A `fenced` unit has known that a standby may have taken over, and held back."""
         if claim.epoch == self.epoch or claim.to not in (None, self.epoch):
             return Verdict.ALONE, None
         active_s = self._active_s(now)
-        answer = Claim(self.epoch, active_s, to=claim.epoch)
+        answer = Claim(self.epoch, active_s, claim.epoch, self.term or None, self.succeeded or None)
+        answer.fenced = fenced or None
         if claim.to is None:
             return Verdict.ALONE, answer
-        if (claim.active_s, claim.epoch) > (active_s, self.epoch):
+        # One that is only listening gives way to one that is active, whatever its term.
+        theirs = (claim.active_s > 0, claim.term or 0, claim.active_s, claim.epoch)
+        if theirs > (active_s > 0, self.term, active_s, self.epoch):
             return Verdict.STOP, answer
         if claim.epoch == self._beaten:
             return Verdict.ALONE, None
         self._beaten = claim.epoch
-        return (Verdict.START_OVER if claim.active_s else Verdict.STAY), answer
+        return (Verdict.START_OVER if claim.active_s and not claim.fenced else Verdict.STAY), answer
 
     def _active_s(self, now: float) -> float:
-        return 0.0 if self.active_since is None else now - self.active_since
+        return 0.0 if self.active_since is None else max(now - self.active_since, 1e-6)

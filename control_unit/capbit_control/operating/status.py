@@ -1,6 +1,5 @@
 """The control unit's books, as operators see them."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -8,13 +7,12 @@ from typing import Literal
 
 import numpy as np
 
-from capbit_common.operator_messages import AgentState, AgentStatus, Query, ResourceStatus, Status
+from capbit_common.operator_messages import AgentState, AgentStatus, ResourceStatus, Status
 from capbit_control.books.wiring import Floats
 from capbit_control.machine import ControlMachine
 from capbit_control.membership.members import Member
+from capbit_control.watch import warn_of_meters
 
-#: Agents times resources on one page, which keeps it under MAX_STATUS_BYTES.
-_CELLS_PER_PAGE = 900
 _MOST_PROBLEMS = 20
 #: A limit that is asked for this part of its target holds its agents back, under `aimd`.
 _NEARLY_FULL = 0.9
@@ -52,21 +50,17 @@ def recovers_by(unit: ControlMachine) -> tuple[float, bool] | None:
     return (recovery.ends_by, recovery.roster_is_complete) if recovery.under_way else None
 
 
-def status_pages(unit: ControlMachine, query: Query, now: float) -> Iterator[Status]:
-    first = overview(unit, query.id, now)
-    agents = agent_statuses(unit) if query.agents else []
-    size = _CELLS_PER_PAGE // len(unit.site.resources)
-    pages = max(math.ceil(len(agents) / size), 1)
-    for page in range(pages):
-        yield replace(first, agents=tuple(agents[page * size :][:size]), page=page, pages=pages)
-
-
-def full_status(unit: ControlMachine, now: float) -> Status:
-    return replace(overview(unit, "", now), agents=tuple(agent_statuses(unit)))
+def full_status(unit: ControlMachine, now: float, query_id: str = "") -> Status:
+    return replace(overview(unit, query_id, now), agents=tuple(agent_statuses(unit)))
 
 
 def overview(unit: ControlMachine, query_id: str, now: float) -> Status:
     site, history = unit.site, unit.history
+    warn_of_meters(history, site, unit.capacities, now)  # a meter-only site may have no rounds
+    standbys = unit.peers.statuses(now)
+    unready = [
+        f"the standby {s.name} is not ready: {s.problem}" for s in standbys or () if s.problem
+    ]
     return Status(
         id=query_id,
         epoch=unit.epoch,
@@ -80,12 +74,17 @@ def overview(unit: ControlMachine, query_id: str, now: float) -> Status:
         resources=tuple(_resources(unit, now)),
         agents=(),
         happenings=tuple(history.happenings),
-        warnings=(*history.warnings(now), *islice(_agents_problems(unit), _MOST_PROBLEMS)),
+        warnings=(
+            *history.warnings(now),
+            *unready,
+            *islice(_agents_problems(unit), _MOST_PROBLEMS),
+        ),
         messages_in=unit.traffic.messages_in,
         messages_out=unit.traffic.messages_out,
         bytes_in=unit.traffic.bytes_in,
         bytes_out=unit.traffic.bytes_out,
         dropped=dict(history.dropped),
+        standbys=standbys,
     )
 
 
@@ -98,9 +97,7 @@ def agent_statuses(unit: ControlMachine) -> list[AgentStatus]:
     return [
         AgentStatus(
             name,
-            "late"
-            if name in unit.members.unheard and not member.entry.left
-            else _state(member, on_time[member.seat]),
+            "late" if name in unit.members.unheard else _state(member, on_time[member.seat]),
             tuple(
                 [
                     j

@@ -16,6 +16,8 @@ _FIRST_GAIN = 0.5
 #: In octaves, as every price and gap here. A rise can overload the site, and a fall cannot.
 _LONGEST_RISE, _LONGEST_FALL = 0.25, 2.0
 _PATIENCE = 4
+#: A total only ever nears its aim, so that lies a little under the target.
+_AIM = 0.995
 #: A total that has risen by less than this has not answered its price.
 _ANSWER = 0.05
 
@@ -28,15 +30,19 @@ class _Price:
     _gap_at_home: float = math.inf
     _gain: float = _FIRST_GAIN
     _run: int = 0
+    _calm: int = 0
     _gap_before: float = 0.0
 
     def follow(self, total: float, target: float) -> None:
-        gap = math.log2(target / total) if total > 0 else 64.0
+        gap = math.log2(_AIM * target / total) if total > 0 else 64.0
         if gap < 0 and self.octaves > self._home + 2:  # a spell of spare capacity is over
             self.octaves, self._gain = self._home, 2 * _FIRST_GAIN
         if gap < max(self._gap_at_home - _ANSWER, 0) or gap == 64:
             self._home, self._gap_at_home = self.octaves, gap
         self._tune(gap)
+        if gap < -_ANSWER and self._calm >= _PATIENCE:  # other load has come
+            self._gain = max(self._gain, 2 * _FIRST_GAIN)
+        self._calm = self._calm + 1 if abs(gap) < _ANSWER else 0
         gain = self._gain if gap < 0 else min(self._gain, 1)
         step = min(max(gain * gap, -_LONGEST_FALL), _LONGEST_RISE)
         self.octaves = min(max(self.octaves + step, -BOUND / OCTAVE), BOUND / OCTAVE)

@@ -49,6 +49,13 @@ class Steering:
                 for c in theirs:
                     self._resume_at[c] = max(self._resume_at[c], level)
 
+    def take_tuning_from(self, other: "Steering") -> None:
+        """For the resources that an edited file has left as they were."""
+        theirs = list(zip(other._site.resources, other._tuners))
+        for j, resource in enumerate(self._site.resources):
+            self._tuners[j] = next((t for r, t in theirs if r == resource), self._tuners[j])
+        self._revise()
+
     def begin(self) -> None:
         """Puts a price out, under `price`."""
         site, levels = self._site, self._resume_at

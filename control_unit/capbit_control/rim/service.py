@@ -1,8 +1,7 @@
-"""The control unit on MQTT: the state machine with a link, a clock and the roster's file."""
+"""The control unit on MQTT: its node with a link, a clock and the roster's file."""
 
 import math
 import secrets
-from collections import deque
 from collections.abc import Callable
 from functools import partial
 
@@ -10,65 +9,94 @@ from capbit_common.errors import ConfigError
 from capbit_common.link import Link
 from capbit_common.log import get_logger
 from capbit_common.loop import Loop, Timer, now
-from capbit_common.messages import Claim, Report, Request, Signal, TaggedRequest, Terms
-from capbit_common.operator_messages import WATCH_S, Command, Outcome, Query
+from capbit_common.messages import Report, Request, Signal, TaggedRequest, Terms
+from capbit_common.peer_messages import PeerMessage
 from capbit_common.topics import Topics, is_name
 from capbit_common.wire import BadMessage, Decoder, Message, encode
 from capbit_control.config import ControlConfig
 from capbit_control.machine import ControlMachine
-from capbit_control.membership.roster import Roster, RosterFile
-from capbit_control.operating.commands import carry_out
-from capbit_control.operating.status import status_pages
+from capbit_control.membership.roster import Roster
+from capbit_control.node import Node
+from capbit_control.rim.desk import CHORE_SHARE, Desk
+from capbit_control.rim.roster_file import RosterFile, unit_name
+from capbit_control.site import Site
 
 log = get_logger("control")
 
-#: Saving the roster and answering queries each get at most this share of the time.
-_CHORE_SHARE = 0.1
 _SAVE_RETRY_S = 1.0
 
 
 class ControlService:
     def __init__(self, loop: Loop, config: ControlConfig, *, new: bool = False) -> None:
         """`new` vouches that no agent can hold a lease from an earlier control unit."""
-        site, file = config.site, RosterFile(config.state) if config.state else None
-        roster = file.open(site.name) if file else None
+        site, self._config = config.site, config
+        self._file = RosterFile(config.state) if config.state else None
+        roster = self._file.open(site.name) if self._file else None
         if roster is None and new:
             roster = Roster(site=site.name)
-        self.unit = ControlMachine(site, secrets.randbelow(10**9), roster, now())
+        new_epoch = partial(secrets.randbelow, 10**9)
+        self.node = Node(
+            site, unit_name(config.state), roster, new_epoch, now(), standby=config.standby
+        )
         #: For experiments: called after each signal, and asked whether the round may close.
         self.after_round: Callable[[], None] | None = None
         self.may_close: Callable[[], bool] | None = None
-        self._file = file
         self._topics = topics = Topics(site.name)
-        self._reports = topics.report("")
-        self._requests = topics.request("")
-        self._bit_topics = [topics.capacity(resource.name) for resource in site.resources]
+        self._reports, self._requests = topics.report(""), topics.request("")
         self._read_report: Decoder[Report] = Decoder(Report)
         self._read_request: Decoder[Request] = Decoder(TaggedRequest)
-        self._handlers: dict[str, Callable[[bytes], None]] = {
-            topics.signal: self._handler(Signal, self.unit.on_signal),
-            topics.claim: self._handler(Claim, self.unit.on_claim),
-            topics.query: self._handler(Query, self._on_query),
-            topics.command: self._handler(Command, self._on_command),
-        }
-        for meter in site.meters:
-            self._handlers[meter.topic] = partial(self._on_reading, meter.topic)
+        self._read_signal: Decoder[Signal] = Decoder(Signal)
+        self._read_peer: Decoder[PeerMessage] = Decoder(PeerMessage)
         self._timer = Timer(loop, self.advance)
-        self._queries: deque[Query] = deque(maxlen=16)
-        self._command_ids: deque[str] = deque(maxlen=256)
-        self._watched_until = self._save_at = self._answer_at = -math.inf
+        self._save_at = -math.inf
         self.link = Link(
             loop,
             config.broker,
-            [topics.report("+"), topics.request("+"), *self._handlers],
+            self._subscriptions(),
             self._on_message,
             on_ready=self._on_ready,
             on_idle=self.advance,
         )
+        self._desk = Desk(self.link, topics, self._save_and_send)
+
+    @property
+    def site(self) -> Site:
+        return self.node.role.site
+
+    @property
+    def unit(self) -> ControlMachine:
+        """Raises ConfigError while it stands by."""
+        if (unit := self.node.unit) is None:
+            raise ConfigError(
+                "this control unit stands by; ask the active one, as `capbit status` does"
+            )
+        return unit
+
+    @property
+    def healthy(self) -> bool:
+        return self.link.ready and (self.node.unit is None or self.node.unit.active)
+
+    def reload(self, config: ControlConfig) -> None:
+        """Raises ConfigError, and then nothing has changed."""
+        before = self._config
+        if (config.site.name, config.broker, config.state) != (
+            before.site.name,
+            before.broker,
+            before.state,
+        ):
+            raise ConfigError(
+                "the site's name, the connection and `state` change only with a restart"
+            )
+        if config.site != self.site:
+            self.node.reload(config.site, now())
+        log.info("reloaded")
+        self.link.subscribe_to(self._subscriptions())
+        self.advance()
 
     def close(self) -> None:
+        self.node.leave(now())
         self._send()
-        if self.unit.unsaved:
+        if self.node.unsaved:
             self._save()
         self.link.close()
         if self._file is not None:
@@ -76,116 +104,107 @@ class ControlService:
 
     def advance(self) -> None:
         """Does whatever is due. Runs after each batch of messages, and on the timer."""
-        unit, time_now = self.unit, now()
-        if unit.unsaved and time_now >= self._save_at:
+        node, time_now = self.node, now()
+        if node.unsaved and time_now >= self._save_at:
             self._save()
-        held = self.may_close is not None and unit.active and not self.may_close()
-        if held:
+        unit = node.unit
+        held = (
+            unit is not None and unit.active and self.may_close is not None and not self.may_close()
+        )
+        if unit is not None and held:
             unit.hold_round(time_now)
-        elif time_now >= unit.deadline:
-            unit.on_timer(time_now)
-        if unit.outbox:
-            self._send()
-        if self._queries and unit.active and time_now >= self._answer_at:
-            self._answer()
-        self._timer.by(time_now + unit.site.patience_s if held else unit.deadline)
-        if unit.unsaved:
+        elif time_now >= node.deadline:
+            node.on_timer(time_now)
+        self._send()
+        if (unit := node.unit) is not None and unit.active:
+            self._desk.answer(unit)
+            self._timer.by(self._desk.deadline)
+        self._timer.by(time_now + self.site.patience_s if held else node.deadline)
+        if node.unsaved:
             self._timer.by(self._save_at)
-        if self._queries and unit.active:
-            self._timer.by(self._answer_at)
+
+    def _subscriptions(self) -> list[str]:
+        """A standby has them all too, so that it is ready the moment that it takes over."""
+        topics, meters = self._topics, (meter.topic for meter in self.site.meters)
+        own = (topics.report("+"), topics.request("+"), topics.signal, topics.claim)
+        return list(dict.fromkeys((*own, topics.query, topics.command, *meters)))
 
     def _on_ready(self) -> None:
-        self.unit.on_connect(now())
+        self.node.on_connect(now())
+        self._desk.on_connect()
 
     def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
-        traffic = self.unit.traffic
+        node, unit, topics = self.node, self.node.unit, self._topics
         try:
             if retained:
                 raise BadMessage("retained")
-            if topic.startswith(self._reports):
-                traffic.messages_in += 1
-                traffic.bytes_in += len(payload)
-                self.unit.on_report(topic[len(self._reports) :], self._read_report(payload), now())
+            if unit is not None and topic.startswith(self._reports):
+                unit.traffic.count_in(len(payload))
+                unit.on_report(topic[len(self._reports) :], self._read_report(payload), now())
+            elif topic == topics.signal:
+                node.on_signal(self._read_signal(payload), now())
+            elif topic == topics.claim:
+                node.on_peer(self._read_peer(payload), now())
+            elif unit is None:
+                return
             elif topic.startswith(self._requests):
-                traffic.messages_in += 1
-                traffic.bytes_in += len(payload)
+                unit.traffic.count_in(len(payload))
                 if not is_name(name := topic[len(self._requests) :]):
                     raise BadMessage("bad name")
-                self.unit.on_request(name, self._read_request(payload), now())
-            elif handler := self._handlers.get(topic):
-                handler(payload)
+                unit.on_request(name, self._read_request(payload), now())
+            elif topic == topics.query:
+                self._desk.on_query(payload)
+            elif topic == topics.command:
+                self._desk.on_command(unit, payload)
+            else:
+                unit.on_reading(topic, payload, now())
         except BadMessage as bad:
-            self.unit.on_dropped(bad.reason, topic)
+            if unit is not None:
+                unit.on_dropped(bad.reason, topic)
 
-    @staticmethod
-    def _handler(kind: type, handle: Callable[..., None]) -> Callable[[bytes], None]:
-        read: Decoder[Message] = Decoder(kind)
-        return lambda payload: handle(read(payload), now())
-
-    def _on_reading(self, topic: str, payload: bytes) -> None:
-        self.unit.on_reading(topic, payload, now())
-
-    def _on_query(self, query: Query, time_now: float) -> None:
-        self._watched_until = time_now + WATCH_S
-        self._queries.append(query)
-
-    def _answer(self) -> None:
-        started = now()
-        for page in status_pages(self.unit, self._queries.popleft(), started):
-            self.link.publish(self._topics.status, encode(page))
-        self._answer_at = started + (now() - started) / _CHORE_SHARE
-
-    def _on_command(self, command: Command, _now: float) -> None:
-        if not self.unit.active:
-            return
-        if command.id and command.id in self._command_ids:
-            raise BadMessage("stale")
-        self._command_ids.append(command.id)
-        try:
-            outcome = Outcome(command.id, warning=carry_out(self.unit, command))
-        except ConfigError as error:
-            log.warning("refused a change: %s", error)
-            outcome = Outcome(command.id, error=str(error)[:4000])
-        else:
-            if self.unit.unsaved and (cause := self._save()):
-                outcome.warning = f"in force, but not stored ({cause}), so a restart would undo it"
-        self.link.publish(self._topics.outcome, encode(outcome))
+    def _save_and_send(self) -> str | None:
+        cause = self._save() if self.node.unsaved else None
+        self._send()
+        return cause
 
     def _save(self) -> str | None:
         """Returns the cause of a failure."""
         started = now()
         try:
             if self._file is not None:
-                self._file.save(self.unit.roster())
+                self._file.save(self.node.roster())
         except OSError as error:
             cause = str(error.strerror).lower()
-            self.unit.on_save_failed(cause, started)
+            if (unit := self.node.unit) is not None:
+                unit.on_save_failed(cause, started)
+            else:
+                log.warning("cannot store the copy of the roster (%s); free some space", cause)
             self._save_at = started + _SAVE_RETRY_S
             return cause
-        self._save_at = started + min((now() - started) / _CHORE_SHARE, _SAVE_RETRY_S)
-        self.unit.on_saved(now())
+        self._save_at = started + min((now() - started) / CHORE_SHARE, _SAVE_RETRY_S)
+        self.node.on_saved(now())
         return None
 
     def _send(self) -> None:
-        topics, traffic = self._topics, self.unit.traffic
-        for name, message in self.unit.take_outbox():
-            if name is not None:
-                topic = topics.reply(name)
-            elif isinstance(message, Signal):
-                topic = topics.signal
-            else:
-                topic = topics.terms if isinstance(message, Terms) else topics.claim
-            payload = encode(message)
+        unit = self.node.unit
+        for name, message in self.node.take_outbox():
+            topic, payload = self._topic_of(name, message), encode(message)
             self.link.publish(topic, payload)
-            traffic.messages_out += 1
-            traffic.bytes_out += len(payload)
-            if isinstance(message, Signal):
-                self._after_signal(message)
+            if unit is not None:
+                unit.traffic.count_out(len(payload))
+                if isinstance(message, Signal):
+                    self._after_signal(unit, message)
 
-    def _after_signal(self, signal: Signal) -> None:
-        for topic, bit in zip(self._bit_topics, signal.bits):
-            self.link.publish(topic, bit.encode())
-        if now() < self._watched_until and self.unit.totals is not None:
-            self.link.publish(self._topics.totals, encode(self.unit.totals))
+    def _topic_of(self, name: str | None, message: Message) -> str:
+        if name is not None:
+            return self._topics.reply(name)
+        if isinstance(message, Signal):
+            return self._topics.signal
+        return self._topics.terms if isinstance(message, Terms) else self._topics.claim
+
+    def _after_signal(self, unit: ControlMachine, signal: Signal) -> None:
+        for resource, bit in zip(unit.site.resources, signal.bits):
+            self.link.publish(self._topics.capacity(resource.name), bit.encode())
+        self._desk.after_round(unit)
         if self.after_round is not None:
             self.after_round()

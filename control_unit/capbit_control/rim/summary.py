@@ -5,6 +5,7 @@ import logging
 from capbit_common.loop import Loop, now
 from capbit_common.operator_messages import Status
 from capbit_common.units import format_amount
+from capbit_control.membership.standby import Standby
 from capbit_control.operating.status import overview, recovers_by
 from capbit_control.rim.service import ControlService
 
@@ -27,11 +28,10 @@ def summary_line(status: Status) -> str:
 
 
 def log_summaries(loop: Loop, service: ControlService) -> None:
-    unit, told = service.unit, -1
-    log.info(
-        "site %s, policy %s, broker %s", unit.site.name, unit.site.policy, service.link.address
-    )
-    if recovery := recovers_by(unit):
+    site, node = service.site, service.node
+    told = (0, -1)  # an epoch, and the number of its last happening
+    log.info("site %s, policy %s, broker %s", site.name, site.policy, service.link.address)
+    if recovery := node.unit and recovers_by(node.unit):
         ends_by, may_end_sooner = recovery
         log.info(
             "no grant is raised for %s%.0f s, in case agents hold leases from an earlier run",
@@ -41,12 +41,16 @@ def log_summaries(loop: Loop, service: ControlService) -> None:
 
     def summarise() -> None:
         nonlocal told
-        status = overview(unit, "", now())
-        if news := [happening for happening in status.happenings if happening.number > told]:
+        if isinstance(role := node.role, Standby):
+            log.info("standing by as %s: %s", node.name, role.problem or "ready")
+            return
+        status = overview(role, "", now())
+        last = told[1] if told[0] == status.epoch else -1
+        if news := [happening for happening in status.happenings if happening.number > last]:
             shown = news[-_MOST_HAPPENINGS:]
-            more = news[-1].number - told - len(shown)
+            more = news[-1].number - last - len(shown)
             log.info("; ".join(h.text for h in shown) + (f"; and {more} more" if more else ""))
-            told = news[-1].number
+            told = (status.epoch, news[-1].number)
         if service.link.ready:
             log.info(summary_line(status))
 

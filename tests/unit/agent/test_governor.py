@@ -4,7 +4,7 @@ from random import Random
 
 import pytest
 
-from capbit_agent.actuators.figures import fill_in, round_down
+from capbit_agent.actuators.figures import as_text, fill_in, round_down
 from capbit_agent.actuators.governor import Governor, Rules
 
 
@@ -151,4 +151,4 @@ def test_held_covers_the_device_and_a_sound_one_lets_go_within_the_release_time(
     ],
 )
 def test_values_are_rounded_down_and_written_plainly(value, text):
-    assert fill_in('{"v": {value}}', round_down(value)) == f'{{"v": {text}}}'
+    assert fill_in('{"v": {value}}', as_text(round_down(value))) == f'{{"v": {text}}}'

@@ -72,7 +72,7 @@ def test_a_token_file_holds_one_word(tmp_path):
 
 def test_without_the_extra_the_demo_says_what_to_install(monkeypatch):
     monkeypatch.setitem(extras._MODULES, "dashboard", ("a_module_that_is_missing",))
-    assert "pip install 'capbit[dashboard]'" in demo_page.start_page(None, None, None, None)
+    assert "pip install 'plotly>=6'" in demo_page.start_page(None, None, None, None)
 
 
 def test_a_timeline_stays_bounded_and_keeps_means_and_gaps():

@@ -1,6 +1,7 @@
 import pytest
 
-from capbit.scenario.load import Event, Faults, load_scenario
+from capbit.scenario.load import load_scenario
+from capbit.scenario.model import Event, Faults
 from capbit_agent.profile import Change
 from capbit_common.errors import ConfigError
 

@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from capbit.simulation.bad_network import BadNetwork
 
 from benchmarks.cases import cameras
 from capbit import simulate
 from capbit.optimum.smooth import relative_error
 from capbit.scenario.load import load_scenario
-from capbit.simulation.bad_network import BadNetwork
 from capbit.simulation.hosts import AgentHost
 from capbit.simulation.promise import PromiseBroken
 from capbit_agent.machine import AgentMachine

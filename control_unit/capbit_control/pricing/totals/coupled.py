@@ -86,7 +86,7 @@ class Coupled:
             if 1e-12 < fullness < _FAR_BELOW:
                 # Prices that rose each by its own total undercut one another. Rise as one instead.
                 self._base = None
-                return best.prices - np.log2(fullness) * best.free
+                return np.where(best.free, best.prices - np.log2(fullness), best.prices)
             point, base = min(point, best, key=lambda each: each.distance), None
         prices, free = self._placed(point), point.free
         if not np.array_equal(prices, point.prices):

@@ -64,7 +64,8 @@ class Filling:
             totals = np.where(stopped, curves.at(np.where(stopped, class_prices, 0)), totals)
             rising &= ~stopped
         self._blind_steps = (self._blind_steps + 1) * blind
-        return np.rint(prices * OCTAVE) / OCTAVE
+        whole_levels: Floats = np.rint(prices * OCTAVE) / OCTAVE
+        return whole_levels
 
     def remember(self, right_prices: Floats) -> None:
         self.home = np.where(np.abs(right_prices) < HIGHEST, right_prices, self.home)

@@ -136,7 +136,7 @@ class Slopes:
         moved, astray = change != 0, change * shift < 0
         self.has_changed |= bool((moved & ~(fresh & seats.movable)).any())
         self.disturbed = self.has_changed or bool((moved & (shift == 0) | astray).any())
-        self.went_astray = np.count_nonzero(astray) > 0.2 * np.count_nonzero(change * shift)
+        self.went_astray = bool(astray.sum() > 0.2 * np.count_nonzero(change * shift))
         if not shift.any():
             seats.pinned &= ~moved
             return

@@ -1,0 +1,1 @@
+"""What tells an agent about its surroundings: triggers, its device's usage, and live changes."""

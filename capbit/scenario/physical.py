@@ -1,0 +1,123 @@
+"""Reads what only a simulation has: `[world]`, `[faults]`, and the keys of an agent's device."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from capbit.scenario.model import Faults, Gear, Surroundings
+from capbit.scenario.series import Series, read_series, signed_amount
+from capbit_agent.actuators.settings import ACTUATOR_KEYS, read_rules
+from capbit_agent.inputs import lending
+from capbit_common.config import FEED_KEYS, Table, values
+from capbit_common.units import Amount
+from capbit_control.site import Column, Site
+
+GEAR_KEYS = ("actuators", "usage", "follows_in", "takes")
+_METER_KEYS = ("period", "lag", "noise")
+_WORLD_KEYS = ("load", "capacity", "scale", *_METER_KEYS)
+_CHANCE_KEYS = ("duplicates", "partitions", "pauses", "crashes")
+
+_chance = values.limited(values.number, lambda p: p <= 1, "is not a chance; write 0 to 1")
+_loss = values.limited(values.number, lambda p: p < 1, "lets nothing through; write less than 1")
+_drift = values.limited(
+    values.number, lambda drift: drift <= 0.1, "is more than leases allow for; write at most 0.1"
+)
+_noise = values.limited(
+    values.number, lambda x: x < 1, 'is no part of a reading; write one like "2%"'
+)
+_period = values.limited(
+    values.duration, lambda s: s >= 0.01, 'is too short; write "10 ms" or more'
+)
+
+
+def read_faults(table: Table) -> Faults:
+    table.allow(("loss", "delay", "drift", *_CHANCE_KEYS, "actuator_delay", "until"))
+    return Faults(
+        loss=table.get("loss", _loss, 0.0),
+        delay_s=table.get("delay", values.duration, 0.0),
+        drift=table.get("drift", _drift, 0.0),
+        actuator_delay_s=table.get("actuator_delay", values.duration, 0.0),
+        until=table.get("until", values.integer()),
+        **{key: table.get(key, _chance, 0.0) for key in _CHANCE_KEYS},
+    )
+
+
+def read_world(top: Table, site: Site) -> dict[str, Surroundings]:
+    """`[world.current.garage]` is a table in that of its resource, unless the name is in quotes."""
+    world, columns = (
+        top.table("world", '{ current = { load = "3 A" } }'),
+        {c.name: c for c in site.columns},
+    )
+    world.allow(columns, "resource")
+    tables = {}
+    for name in world.entries.keys() & columns.keys():
+        table = tables[name] = world.table(name, '{ load = "3 A" }')
+        inner = [key for key in table.entries if f"{name}.{key}" in columns]
+        tables |= {f"{name}.{key}": table.table(key) for key in inner}
+        tables[name] = replace(
+            table, entries={k: v for k, v in table.entries.items() if k not in inner}
+        )
+    return {name: _surroundings(tables[name], at) for name, at in columns.items() if name in tables}
+
+
+def _surroundings(table: Table, column: Column) -> Surroundings:
+    table.allow(_WORLD_KEYS)
+    for key in _METER_KEYS:
+        if key in table and column.meter is None:
+            table.complain(key, f"{column.name} has no meter; give it one, or leave this out")
+    scale = table.get("scale", values.positive, 1.0)
+
+    def series(key: str, raw: Any) -> Series:
+        if isinstance(raw, os.PathLike) or str(raw).lower().endswith((".csv", ".tsv", ".txt")):
+            path = table.path(key)
+            points = read_series(path, column.unit) if path else ()
+        else:
+            points = ((0.0, signed_amount(raw, column.unit)),)
+        if key == "capacity" and any(value < 0 for _, value in points):
+            raise ValueError("a capacity is never negative; write 0 or more")
+        return tuple((time_s, scale * value) for time_s, value in points)
+
+    return Surroundings(
+        load=table.get("load", partial(series, "load")) or (),
+        capacity=table.get("capacity", partial(series, "capacity")) or (),
+        period_s=table.get("period", _period, Surroundings.period_s),
+        lag_s=table.get("lag", values.duration, Surroundings.lag_s),
+        noise=table.get("noise", _noise, Surroundings.noise),
+    )
+
+
+def read_gear(row: Table, site: Site) -> Gear:
+    """An agent's own `[actuators]` and `[usage]` may be pasted in. Only their timing matters."""
+    units = {resource.name: resource.unit for resource in site.resources}
+    actuators, usage = {}, {}
+    for name, table in _by_resource(row, "actuators", units).items():
+        table.allow(ACTUATOR_KEYS)
+        actuators[name] = read_rules(table, partial(Amount.to, unit=units[name]))
+    for name, table in _by_resource(row, "usage", units).items():
+        table.allow((*FEED_KEYS, "headroom"))
+        if (headroom := table.get("headroom", values.amount)) and headroom.unit != "%":
+            table.get("headroom", lambda raw, unit=units[name]: values.amount(raw).to(unit))  # type: ignore[misc]
+        stale_s = table.get("stale", values.timeout, lending.Rules.stale_s)
+        settle_s = actuators[name].settle_s if name in actuators else 0.0
+        usage[name] = lending.Rules(headroom, stale_s, settle_s)
+    return Gear(actuators, usage, row.get("follows_in", values.duration), read_takes(row, site))
+
+
+def read_takes(row: Table, site: Site) -> dict[str, float]:
+    table = row.table("takes", '{ current = "10 A" }')
+    table.allow([resource.name for resource in site.resources], "resource")
+
+    def amount(unit: str, raw: Any) -> float:
+        return math.inf if str(raw).strip().lower() == "all" else values.amount(raw).to(unit)
+
+    figures = {r.name: table.get(r.name, partial(amount, r.unit)) for r in site.resources}
+    return {name: figure for name, figure in figures.items() if figure is not None}
+
+
+def _by_resource(row: Table, key: str, units: Mapping[str, str]) -> dict[str, Table]:
+    tables = row.table(key, '{ current = { settle = "5 s" } }')
+    tables.allow(units, "resource")
+    return {name: tables.table(name) for name in tables.entries if name in units}

@@ -1,0 +1,155 @@
+"""An agent's host in a simulation: its runs, one after another, and its device."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from random import Random
+
+from capbit.scenario.model import Gear
+from capbit.simulation.devices import Device
+from capbit.simulation.hosts import Host
+from capbit.simulation.network import Network
+from capbit_agent.inputs.lending import Lending
+from capbit_agent.machine import AgentMachine, Outgoing
+from capbit_agent.needs import Needs
+from capbit_agent.profile import Profile
+from capbit_common.messages import FEATURES, Report, Request, Terms
+from capbit_common.wire import BadMessage, Figures
+
+_USAGE_PERIOD_S = 1.0
+
+
+class AgentHost(Host):
+    def __init__(
+        self,
+        network: Network,
+        rng: Random,
+        profile: Profile,
+        gear: Gear,
+        terms: Terms,
+        send: Callable[["AgentHost", Report | Request], None],
+        on_draw: Callable[["AgentHost", int, float], None],
+    ) -> None:
+        super().__init__(network.faults.drift, rng)
+        self.name, self.profile = profile.name, profile
+        self.machine: AgentMachine | None = None
+        #: Set these before a run, to play an older agent, or one that can keep no note of its runs.
+        self.knows: tuple[str, ...] = FEATURES
+        self.remembers = True
+        self.low: Figures = tuple(Needs(profile, terms).low)
+        self.leaving = self.refused = False
+        #: Its grant, and that over time.
+        self.grant: Figures = (0.0,) * len(self.low)
+        self._granted_s, self._granted_until = [0.0] * len(self.low), network.now
+        self._names = [resource.name for resource in terms.resources]
+        self.device = Device(self, network, rng, gear, self._names, partial(on_draw, self))
+        self._network, self._rng, self._gear, self._send = network, rng, gear, partial(send, self)
+        self._runs: tuple[int, ...] = ()
+        self._release_due: object = None
+
+    def granted_s(self) -> list[float]:
+        self._note_grant(self.grant)
+        return self._granted_s
+
+    def boot(self) -> None:
+        if self.leaving or self.machine is not None:
+            return
+        lending = Lending(self._gear.usage) if self._gear.usage else None
+        device = self.device if self.device.has_actuators else None
+        follows, self._release_due = self._runs if self.remembers else (), None
+        self.machine = AgentMachine(
+            self.profile, self._rng.randrange(10**9), device, lending, follows, self.knows
+        )
+        self.machine.refused, self._runs = self.refused, (*self._runs, self.machine.id)[-8:]
+        self.device.start(self.low, self._released)
+        if lending is not None:
+            self._report_usage(self.machine, lending)
+        self.connect()
+
+    def connect(self) -> None:
+        self._network.run_on(self, partial(self.does, AgentMachine.on_connect))
+
+    def crash(self) -> None:
+        """Its device keeps its setting for as long as the promise's assumptions allow."""
+        self.release_at_the_latest()
+        self.machine, self.paused_until = None, 0.0
+        self.backlog.clear()
+        self.device.abandon()
+        self._note_grant(tuple(map(min, self.grant, self.low)))
+        if not self.device.has_actuators:  # the agent itself was the device
+            self.device.force_down(self.grant)
+
+    def release_at_the_latest(self) -> None:
+        """A supervisor ends a frozen agent's grant, and runs `--release` after a dead one."""
+
+        def release(due: object) -> None:
+            machine = self.machine
+            if due is self._release_due and not (
+                machine and self.clock(self._network.now) < machine.lease_until
+            ):
+                self._note_grant(tuple(map(min, self.grant, self.low)))
+                self.device.force_down(self._released)
+
+        lease_ends = self.when(self.machine.lease_until) if self.machine else -math.inf
+        self._release_due = due = object()
+        self._network.at(lease_ends, partial(release, due))
+
+    def leave(self, then: Callable[[], None]) -> None:
+        """The device is unplugged, and its agent says goodbye once that has taken effect."""
+
+        def say_bye() -> None:
+            if self.machine is not None:
+                self._send(self.machine.bye(keeps_min=False))
+            then()
+
+        self.leaving, nothing = True, (0.0,) * len(self.low)
+        self._note_grant(nothing)
+        self.device.abandon()
+        self.device.force_down(nothing)
+        self._network.at(self._network.now + self.device.release_s / self.clock_rate, say_bye)
+
+    def take_up_profile(self) -> None:
+        self.does(lambda agent, _: agent.replace_profile(self.profile))
+
+    def does(self, act: Callable[[AgentMachine, float], Outgoing]) -> None:
+        if (agent := self.machine) is None or self.leaving:
+            return
+        clock = self.clock(self._network.now)
+        try:
+            message = act(agent, clock)
+        except BadMessage:
+            message = None
+        self.refused = agent.refused
+        if grant := agent.grant_at(clock):
+            self._note_grant(grant)
+            self.device.aim_at(grant, agent.setting_at(clock))
+        if message is not None:
+            self._send(message)
+        self._network.set_timer(self, agent.deadline, self._on_timer)
+
+    @property
+    def _released(self) -> Figures:
+        return (0.0,) * len(self.low) if self.refused else self.low
+
+    def _on_timer(self) -> None:
+        self.does(AgentMachine.on_timer)
+
+    def _note_grant(self, grant: Figures) -> None:
+        span_s, self._granted_until = self._network.now - self._granted_until, self._network.now
+        if span_s:
+            self._granted_s = [total + x * span_s for total, x in zip(self._granted_s, self.grant)]
+        self.grant = grant
+
+    def _report_usage(self, machine: AgentMachine, lending: Lending) -> None:
+        def tell(agent: AgentMachine, clock: float) -> Outgoing:
+            news = [
+                lending.note(name, draw[self._names.index(name)], clock)
+                for name in self._gear.usage
+            ]
+            return agent.wake() if any(news) else None
+
+        if self.machine is machine and not self.leaving:
+            draw, network = self.device.draw.copy(), self._network
+            if network.now >= self.paused_until:
+                self.does(tell)
+            network.at(network.now + _USAGE_PERIOD_S, partial(self._report_usage, machine, lending))

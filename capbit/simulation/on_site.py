@@ -1,0 +1,139 @@
+"""A scenario on the physical site, with its meters, its slow devices and its `[faults]`."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+from capbit.scenario.model import Event, Faults, Scenario
+from capbit.simulation import mishaps
+from capbit.simulation.agents import AgentHost
+from capbit.simulation.run import DeviceRecord, Observer, Run, Script
+from capbit.simulation.tallies import Tallies
+from capbit.simulation.units import ControlHost
+from capbit.simulation.world import World
+from capbit_common.messages import Signal
+from capbit_common.operator_messages import AgentStatus
+from capbit_control.membership.roster import Roster
+from capbit_control.operating.commands import set_capacity
+from capbit_control.operating.status import full_status, set_capacities
+
+
+class OnSite:
+    def __init__(self, scenario: Scenario, *, judge_meters: bool = False) -> None:
+        self.script = Script(scenario)
+        self.world = world = World(scenario, self._after_signal, judge_meters=judge_meters)
+        self.tallies = Tallies(scenario.site)
+        self._hosts: list[AgentHost] = []
+        self._observer: Observer | None = None
+        #: The capacities that the operator has set, and sets again if a control unit forgets.
+        self._set_live: dict[int, float] = {}
+        self._host = world.add_unit(Roster(site=scenario.site.name))
+        assert self._host.machine is not None
+        self._unit = self._host.machine
+        for profile in scenario.starters:
+            self._hosts.append(world.add_agent(profile))
+        for name, surroundings in scenario.world.items():
+            for n, (time_s, load) in enumerate(surroundings.load):
+                self._at(time_s if n else 0.0, Event(None, load={name: load}))
+            for n, (time_s, capacity) in enumerate(surroundings.capacity):
+                self._at(time_s if n else 0.0, Event(None, capacity={name: capacity}))
+        for event in scenario.events:
+            if event.time_s is not None:
+                self._at(event.time_s, event)
+        for event in self.script.due(0):
+            self._at(0.0, event)
+
+    def run(
+        self, rounds: float = math.inf, observer: Observer | None = None, until_s: float = math.inf
+    ) -> Run:
+        """Raises PromiseBroken. Can be called again, with a later end, to go on."""
+        self._observer, network = observer, self.world.network
+        if until_s < math.inf:
+            network.at(until_s, lambda: None)
+        while self.tallies.rounds < rounds and network.now < until_s:
+            self.world.step()
+        return self._result()
+
+    def _at(self, time_s: float, event: Event) -> None:
+        self.world.network.at(time_s, partial(self._play, event))
+
+    def _after_signal(self, host: ControlHost, signal: Signal) -> None:
+        world, network = self.world, self.world.network
+        if host.machine is None:
+            return
+        self._host, self._unit, self.script.time_s = host, host.machine, network.now
+        self.tallies.add_round(signal, world)
+        world.promise.watch(network.now)
+        for event in self.script.due(self.tallies.rounds):
+            self._at(network.now, event)
+        if self._set_live:
+            network.at(network.now, self._set_capacities)
+        if self._observer is not None:
+            self._observer(self.tallies.rounds, self._unit, self.script)
+        if network.faults.until is not None and self.tallies.rounds >= network.faults.until:
+            network.faults = Faults()
+        if network.faults.partitions or network.faults.pauses or network.faults.crashes:
+            network.at(network.now, partial(mishaps.strike, world))
+
+    def _play(self, event: Event) -> None:
+        world, script, name = self.world, self.script, event.agent
+        was_present = name in script.present
+        script.note(event, self._unit)
+        for c, column in enumerate(world.site.columns):
+            if column.name in event.load:
+                world.set_load(c, event.load[column.name])
+            if column.name in event.capacity:
+                world.set_capacity(c, event.capacity[column.name])
+                if not (column.meter and column.meter.reads_capacity):
+                    self._set_live[c] = event.capacity[column.name]
+        self._set_capacities()
+        if name is not None and event.join and not was_present:
+            self._hosts.append(world.add_agent(script.profiles[name]))
+        for host in [a for a in world.agents if a.name == name and not a.leaving]:
+            host.profile = script.profiles[host.name]
+            for j, resource in enumerate(world.site.resources):
+                if resource.name in event.takes:
+                    host.device.take_at_most(j, event.takes[resource.name])
+            if event.leave:
+                host.leave(partial(world.agents.remove, host))
+            elif event.change is not None:
+                world.network.run_on(host, host.take_up_profile)
+
+    def _set_capacities(self) -> None:
+        host, world = self._host, self.world
+        if (unit := host.machine) is None or world.network.now < host.paused_until:
+            return
+        for c, capacity in self._set_live.items():
+            if (believed := set_capacities(unit)[c]) != capacity:
+                excess = max(believed - capacity, 0)
+                world.promise.allow_for_a_cut(c, excess, world.network.now, world.factors_of)
+                set_capacity(unit, c, capacity)
+                host.save()
+
+    def _result(self) -> Run:
+        world, now = self.world, self.world.network.now
+        self.script.time_s = now
+        for fuse in world.fuses:
+            fuse.advance(now)
+        status = self.tallies.laid_over(full_status(self._unit, self._host.clock(now)))
+        nothing = (0.0,) * len(status.resources)
+        known = {agent.name: agent for agent in status.agents}
+        present = {host.name: host for host in reversed(world.agents) if not host.leaving}
+        agents = []
+        for name, average in self.tallies.averages.items():
+            unlisted = AgentStatus(
+                name, "counted" if name in present else "left", (), nothing, nothing, nothing
+            )
+            grant = present[name].grant if name in present else nothing
+            agents.append(replace(known.get(name, unlisted), grant=grant, average=tuple(average)))
+        devices: dict[str, DeviceRecord] = {}
+        for host in self._hosts:
+            before = devices.get(host.name, DeviceRecord(nothing, [0] * len(nothing)))
+            devices[host.name] = DeviceRecord(
+                [
+                    mean + total / (now or 1)
+                    for mean, total in zip(before.mean_grant, host.granted_s())
+                ],
+                [a + b for a, b in zip(before.changes, host.device.changes)],
+            )
+        return Run(self.script, replace(status, agents=tuple(agents)), devices, world.fuses)

@@ -1,0 +1,154 @@
+"""Follows one topic's figures over time: their unit, a counter's rate, and what is amiss."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+
+from capbit_common.limits import MAX_AMOUNT
+from capbit_common.readings._payloads import Figure, Keys, Unreadable, figures_in
+from capbit_common.units import Amount, UnitError, real_unit
+from capbit_common.wire import BadMessage
+
+#: A count, and the rate at which it grows by 1 a second.
+_RATES = (
+    ("B", Amount(1, "B/s")),
+    ("Wh", Amount(3600, "W")),
+    ("Ah", Amount(3600, "A")),
+    ("s", Amount(1, "cores")),
+)
+#: Without timestamps, counts that come closer together than this were queued, and give no rate.
+_BURST_S = 0.05
+
+
+@dataclass(frozen=True)
+class Feed:
+    """An MQTT topic that carries a figure."""
+
+    topic: str
+    path: Keys = ()
+    #: What a bare figure counts in; None for whatever is wanted.
+    unit: str | None = None
+    counter: bool = False
+    stale_s: float = 30.0
+
+
+@dataclass(frozen=True)
+class Reading:
+    #: In the wanted unit. It may be negative.
+    value: float
+    #: A counter gives the mean over this long; 0 for a figure of one moment.
+    span_s: float = 0.0
+
+
+def scale_for(given: str | None, wanted: str, *, counter: bool) -> float:
+    """How much of `wanted` 1 of `given` is, or for a counter 1 a second. Raises ValueError."""
+    if given is None:
+        return 1.0
+    one = Amount(*real_unit(given))
+    if not counter or not one.unit:
+        return one.to(wanted)
+    for counted, rate in (*_RATES, (one.unit, Amount(1, f"{one.unit}/s"))):
+        with suppress(UnitError):
+            return Amount(one.to(counted) * rate.value, rate.unit).to(wanted)
+    raise ValueError(
+        f"the growth of a count of {one.unit} is not in {real_unit(wanted)[1] or 'bare numbers'}; "
+        'write the unit of the count, such as "B" for Mbps or "kWh" for kW'
+    )
+
+
+class Reader:
+    """Raises ValueError if the feed's unit is not of the `wanted` kind."""
+
+    def __init__(self, feed: Feed, wanted: str) -> None:
+        self.feed = feed
+        self.scale = scale_for(feed.unit, wanted, counter=feed.counter)
+        self.read_at = -math.inf
+        #: The time between the last two messages that had the figure.
+        self.period_s: float | None = None
+        self._wanted = wanted
+        self._heard_at = -math.inf
+        self._series: str | None = None
+        #: The last count: its value, its own time if it had one, and when it came.
+        self._count: tuple[float, float | None, float] | None = None
+        self._unreadable: str | None = None
+
+    def is_fresh(self, now: float) -> bool:
+        return now - self.read_at <= self.feed.stale_s
+
+    def problem(self, now: float) -> str | None:
+        """What is wrong with the feed, and the fix, in words for a person."""
+        topic, stale_s = self.feed.topic, self.feed.stale_s
+        if self.period_s is not None and self.period_s > stale_s:
+            return (
+                f"figures on {topic} come {self.period_s:.0f} s apart, but last only {stale_s:g} s; "
+                f'have them sent more often, or write stale = "{math.ceil(2.5 * self.period_s)} s"'
+            )
+        if self.is_fresh(now):
+            return None
+        if self._unreadable is not None:
+            return f"no reading on {topic}: {self._unreadable}"
+        if self._heard_at == -math.inf:
+            return (
+                f"no reading on {topic} yet; check the topic, that its sender runs, and that the "
+                "broker's ACL lets this login read it"
+            )
+        if now - self._heard_at <= stale_s:
+            return None  # a counter needs two figures
+        return f"no reading on {topic} for over {stale_s:g} s; check its sender, or raise `stale`"
+
+    def read(self, payload: bytes, now: float) -> Reading | None:
+        """None if it gives no new figure, as a counter's first does not. Raises BadMessage."""
+        try:
+            figures = self._of_one_series(figures_in(payload, self.feed.path), now)
+            scaled = [(figure.value * self._scale_of(figure), figure.time_s) for figure in figures]
+        except Unreadable as error:
+            shown = repr(payload[:120].decode(errors="replace")) + "…" * (len(payload) > 120)
+            self._unreadable = self._unreadable or f"{shown} came, and {error}"
+            raise BadMessage("no meter reading") from None
+        if not scaled:
+            return None
+        if _BURST_S < now - self._heard_at < math.inf:
+            self.period_s = now - self._heard_at
+        self._heard_at, self._unreadable = now, None
+        reading: Reading | None = Reading(scaled[-1][0])
+        if self.feed.counter:
+            rates = [self._rate(value, time_s, now) for value, time_s in scaled]
+            reading = next(filter(None, reversed(rates)), None)
+        if reading is None:
+            return None
+        self.read_at = now
+        return Reading(max(min(reading.value, MAX_AMOUNT), -MAX_AMOUNT), reading.span_s)
+
+    def _of_one_series(self, figures: list[Figure], now: float) -> list[Figure]:
+        """One topic may carry several interfaces' lines, of which the first counts."""
+        if (
+            self._series is None
+            or now - self._heard_at > self.feed.stale_s
+            or not self.feed.counter
+        ):
+            self._series = figures[0].series
+        return [figure for figure in figures if figure.series == self._series]
+
+    def _scale_of(self, figure: Figure) -> float:
+        if not figure.unit or not real_unit(self._wanted)[1]:
+            return self.scale
+        try:
+            return scale_for(figure.unit, self._wanted, counter=self.feed.counter)
+        except ValueError:
+            raise Unreadable(
+                f"{figure.unit} cannot be put in {self._wanted}; choose a figure of that kind"
+            ) from None
+
+    def _rate(self, count: float, time_s: float | None, now: float) -> Reading | None:
+        if self._count is None:
+            self._count = (count, time_s, now)
+            return None
+        before, then_s, came_at = self._count
+        span_s = now - came_at if time_s is None or then_s is None else time_s - then_s
+        if 0 <= span_s < (_BURST_S if time_s is None else 1e-6):
+            return None
+        self._count = (count, time_s, now)
+        # A reset, a clock that was set, or the mean over an outage says nothing of the load now.
+        if count < before or not 0 < span_s <= self.feed.stale_s:
+            return None
+        return Reading((count - before) / span_s, span_s)

@@ -1,0 +1,58 @@
+"""Takes up an edited site's file, so that no device whose share stays the same is set."""
+
+from dataclasses import replace
+
+from capbit_control.machine import ControlMachine
+from capbit_control.operating.commands import set_capacity
+from capbit_control.site import Site
+
+
+def take_up_in_place(unit: ControlMachine, site: Site) -> bool:
+    """Returns False, and changes nothing, if more than capacities and caps have been edited."""
+    old = unit.site
+    if _shape_of(site) != _shape_of(old):
+        return False
+    unit.site = unit.capacities.site = unit.members.site = unit.peers.site = site
+    for c, (before, after) in enumerate(zip(old.columns, site.columns)):
+        if after.capacity != before.capacity:  # otherwise one that was set live stands
+            set_capacity(unit, c, after.capacity)
+    for member in unit.members.by_name.values():
+        if (cap := unit.members.cap_of(member.name)) != member.cap:
+            member.cap = cap
+            unit.admission.welcome(member, unit.round, unit.levels)
+    unit.pace.wake()
+    unit.history.record("the site's file was reloaded")
+    return True
+
+
+def successor_of(unit: ControlMachine, site: Site, epoch: int, now: float) -> ControlMachine:
+    """A new epoch, as after a restart, which keeps what the last one had learnt."""
+    successor = ControlMachine(site, epoch, unit.roster(), now, unit.name)
+    if not unit.recovery.under_way:
+        successor.members.unheard -= {
+            m.name for m in unit.members.by_name.values() if m.agent_id is None
+        }
+    successor.steering.take_tuning_from(unit.steering)
+    if site.turn_s == unit.site.turn_s:
+        places = {(r.name, r.unit): j for j, r in enumerate(site.resources)}
+        for j, turns in unit.shares.stepped.items():
+            resource = unit.site.resources[j]
+            if (
+                place := places.get((resource.name, resource.unit))
+            ) is not None and site.has_trials:
+                successor.shares.stepped[place] = turns
+    successor.history.record("the site's file was reloaded")
+    if unit.rivals.active_since is None:
+        successor.on_connect(now)
+    else:
+        successor.rivals.active_since = unit.rivals.active_since
+        successor.take_over(now)
+    return successor
+
+
+def _shape_of(site: Site) -> Site:
+    resources = tuple(
+        replace(r, capacity=0, cap=None, limits=tuple(replace(at, capacity=0) for at in r.limits))
+        for r in site.resources
+    )
+    return replace(site, resources=resources, caps={})
