@@ -34,7 +34,7 @@ def scenario_costs(scenario: Scenario) -> Costs:
     def costs(status: Status, names: Sequence[str]) -> tuple[Site, list[Profile]]:
         profiles = {profile.name: profile for profile in scenario.agents}
         for event in scenario.events:
-            if event.agent and event.change and event.round <= status.rounds:
+            if event.agent and event.change and (event.round or 0) <= status.rounds:
                 profiles[event.agent] = profiles[event.agent].changed(event.change)
         if strangers := set(names) - profiles.keys():
             raise CapbitError(f"{min(strangers)} is not in the scenario, so its cost is unknown")
