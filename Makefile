@@ -35,10 +35,11 @@ define need
 done; $(apt_install)
 endef
 
-.PHONY: help demo test test-unit test-system lint bench faults soak test-installer test-arm64 screenshot
+.PHONY: help demo test test-unit test-system lint bench faults soak test-installer test-arm64 \
+	test-homeassistant test-lowest schema screenshot
 
 help: ## list the targets
-	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "make %-11s %s\n", $$1, $$2}' Makefile
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "make %-18s %s\n", $$1, $$2}' Makefile
 
 demo: .venv/all.installed ## the paper's 60 cameras on this machine, without Docker
 	$(BIN)/capbit demo $(ARGS)
@@ -59,7 +60,7 @@ lint: .venv/dev.installed ## style, types and the layers of imports
 	$(BIN)/mypy deploy/compose
 	$(BIN)/lint-imports
 
-bench: .venv/dev.installed ## speed, memory and traffic, as in docs/scale.md
+bench: .venv/dev.installed ## speed, memory and traffic, as in docs/figures.md
 	$(call need,$(BROKER))
 	$(BIN)/python -m benchmarks
 
@@ -76,6 +77,17 @@ test-installer: .venv/dev.installed ## install, upgrade and uninstall under syst
 test-arm64: .venv/dev.installed ## the agent and the image on emulated arm64; needs root
 	$(call need,$(ARM64_TOOLS))
 	$(BIN)/pytest tests/slow -k arm64 $(ARGS)
+
+test-homeassistant: .venv/dev.installed ## a site in the real Home Assistant core, in Docker
+	$(call need,$(BROKER))
+	$(BIN)/pytest tests/slow/test_homeassistant.py $(ARGS)
+
+test-lowest: .venv/dev.installed ## the commands and the dashboard on the oldest libraries allowed
+	$(call need,$(BROKER))
+	$(BIN)/pytest tests/slow/test_lowest_bounds.py $(ARGS)
+
+schema: .venv/dev.installed ## the messages' JSON Schema, after a change to them
+	$(BIN)/python -m capbit.wire_schema > docs/protocol.schema.json
 
 screenshot: .venv/dev.installed ## the picture of the dashboard
 	$(call need,$(BROKER) $(BROWSER))

@@ -26,7 +26,7 @@ x-site: &site
 services:
   setup:
     <<: *service
-    build: { context: ., dockerfile: deploy/Dockerfile, network: host }
+    build: { context: ., dockerfile: deploy/Dockerfile, target: hub, network: host }
     pull_policy: build
     restart: "no"
     command: [python, /etc/capbit/first_start.py]
@@ -34,6 +34,7 @@ services:
     volumes:
       - broker:/data/broker
       - control:/data/control
+      - standby:/data/standby
       - operator:/data/operator
       - agent:/data/agent
 
@@ -67,6 +68,20 @@ services:
     depends_on:
       broker: { condition: service_healthy }
 
+  # docker compose --profile standby up
+  standby:
+    <<: *service
+    profiles: [standby]
+    command: [capbit, control, /etc/capbit/site.toml, --standby, --state, /data/standby/roster.json]
+    environment:
+      <<: [*client, *site]
+      CAPBIT_USERNAME: "@standby-compose"
+      CAPBIT_PASSWORD_FILE: /data/standby/password
+    volumes: ["standby:/data/standby"]
+    healthcheck: *heartbeat
+    depends_on:
+      control: { condition: service_healthy }
+
   dashboard:
     <<: *service
     command: >-
@@ -96,6 +111,9 @@ services:
 
   agent:
     <<: *service
+    image: capbit-agent:local
+    build: { context: ., dockerfile: deploy/Dockerfile, target: agent, network: host }
+    pull_policy: build
     command: [capbit, agent]
     deploy: { replicas: 60 }
     attach: false
@@ -120,5 +138,6 @@ networks:
 volumes:
   broker:
   control:
+  standby:
   operator:
   agent:

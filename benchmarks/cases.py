@@ -128,7 +128,8 @@ def motion(count: int, weight: float, at: int) -> Table:
 def _mixed_agents(rng: Random, count: int) -> list[Table]:
     agents = []
     for number in range(count):
-        cost = f"{rng.uniform(0.2, 3):.2f}*x^2 + {rng.uniform(0, 0.3):.2f}*x^3 + {rng.choice((0, 1))}*x"
+        square, cube, linear = rng.uniform(0.2, 3), rng.uniform(0, 0.3), rng.choice((0, 1))
+        cost = f"{square:.2f}*x^2 + {cube:.2f}*x^3 + {linear}*x"
         preference = rng.choice(({"weight": rng.choice((1, 1, 2, 5))}, {"cost": cost}))
         top = {"max": {"x": round(rng.uniform(1, 12), 1)}} if rng.random() < 0.4 else {}
         agents.append({"name": f"a{number}", **preference, **top})

@@ -149,8 +149,9 @@ class Console:
             elif topic == self.topics.outcome and self.on_outcome is not None:
                 self.on_outcome(self._read_outcome(payload))
             elif topic.startswith(self.topics.request("")):
-                if isinstance(receipt := self._read_request(payload), Receipt):
-                    self._receipts[receipt.change] = receipt
+                request = self._read_request(payload)
+                if isinstance(request, Receipt):
+                    self._receipts[request.change] = request
         except BadMessage as bad:
             log.warning("dropped a message on %s: %s", topic, bad.reason)
 

@@ -13,7 +13,7 @@ from typing import Annotated, Any, BinaryIO, Literal
 from pydantic import Field
 
 from capbit_common.errors import CapbitError, ConfigError
-from capbit_common.limits import MAX_NAME_LENGTH, MAX_RESOURCES
+from capbit_common.limits import MAX_LIMITS, MAX_NAME_LENGTH, MAX_RESOURCES
 from capbit_common.wire import BadMessage, Bits, Count, Decoder, Message, encode
 
 _FORMAT, _VERSION = "capbit-recording", 1
@@ -21,9 +21,8 @@ _FORMAT, _VERSION = "capbit-recording", 1
 _LONGEST_LINE = 64 * 2**20
 
 _Name = Annotated[str, Field(max_length=MAX_NAME_LENGTH)]
-_Amounts = Annotated[
-    tuple[Annotated[float, Field(ge=-1e30, le=1e30)], ...], Field(max_length=MAX_RESOURCES)
-]
+_Amount = Annotated[float, Field(ge=-1e30, le=1e30)]
+_Amounts = Annotated[tuple[_Amount, ...], Field(max_length=MAX_RESOURCES)]
 #: Seconds since 1970, by the recorder's clock.
 _Time = Annotated[float, Field(ge=0, le=1e11)]
 
@@ -37,7 +36,17 @@ class SiteLine(Message):
     meter_only: bool
     resources: Annotated[tuple[_Name, ...], Field(min_length=1, max_length=MAX_RESOURCES)]
     units: tuple[_Name, ...]
+    #: The unit of each limit, by its full name.
+    limits: Annotated[dict[str, _Name], Field(max_length=MAX_LIMITS)] | None = None
     type: Literal["site"] = "site"
+
+
+@dataclass(slots=True)
+class OnLimits(Message):
+    bits: str
+    demand: tuple[_Amount, ...]
+    granted: tuple[_Amount, ...]
+    capacity: tuple[_Amount, ...]
 
 
 @dataclass(slots=True)
@@ -48,6 +57,7 @@ class RoundLine(Message):
     demand: _Amounts
     granted: _Amounts
     capacity: _Amounts
+    limits: OnLimits | None = None
     type: Literal["round"] = "round"
 
 

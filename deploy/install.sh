@@ -8,6 +8,7 @@ here=$(dirname "$(readlink -f "$0")")
 venv=/opt/capbit/venv
 agent_dir=/etc/capbit/agent
 site_dir=/etc/capbit/site
+standby_dir=/etc/capbit/standby
 state_dir=/var/lib/capbit-control
 unit_dir=/etc/systemd/system
 rights_file=$unit_dir/capbit-agent.service.d/actuators.conf
@@ -16,7 +17,7 @@ command_link=/usr/local/bin/capbit
 usage() {
   cat <<'END'
 Usage, as root:
-  install.sh BUNDLE                   install an agent from what `capbit enroll` made
+  install.sh BUNDLE                   install an agent or a standby from what `capbit enroll` made
   install.sh --control [OPTION...]    install a broker and a control unit, with `capbit init`
   install.sh                          upgrade, and take up changes to the actuators
   install.sh --uninstall [--purge]    remove it; --purge deletes its files and secrets too
@@ -81,19 +82,24 @@ add_user() {
 
 unpack_bundle() {
   [ -f "$bundle" ] || fail 2 "$bundle: there is no such file; make a bundle with: capbit enroll NAME"
-  mkdir "$scratch/bundle"
+  mkdir -p "$scratch/bundle/control"
   # Only these members, and only their contents, so that an archive cannot choose where it lands.
-  local name
-  for name in format agent.toml ca.crt password client.crt client.key; do
+  local name needed=(format agent.toml password)
+  for name in format agent.toml site.toml standby.env ca.crt {,control/}{password,client.crt,client.key}; do
     tar -xOf "$(readlink -f "$bundle")" --wildcards --no-wildcards-match-slash "*/$name" \
       >"$scratch/bundle/$name" 2>/dev/null || rm "$scratch/bundle/$name"
   done
-  for name in format agent.toml ca.crt password; do
+  if [ -e "$scratch/bundle/standby.env" ]; then needed=(format site.toml control/password); fi
+  if grep -qs '^ca_file' "$scratch"/bundle/*.toml; then needed+=(ca.crt); fi
+  for name in "${needed[@]}"; do
     [ -s "$scratch/bundle/$name" ] ||
       fail 2 "$bundle: this is not a whole bundle; copy again the file that capbit enroll made"
   done
-  [ "$(cat "$scratch/bundle/format")" = "capbit bundle 1" ] ||
-    fail 2 "$bundle: a newer capbit made this bundle; use that version's installer"
+  case $(cat "$scratch/bundle/format") in
+    "capbit bundle 1") ;;
+    "capbit standby 1") standby_bundle=$bundle bundle='' ;;
+    *) fail 2 "$bundle: a newer capbit made this bundle; use that version's installer" ;;
+  esac
 }
 
 # Takes the extra to install, or "".
@@ -107,6 +113,8 @@ install_capbit() {
   python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
     fail 1 "capbit needs Python 3.11 or later; upgrade to Debian or Raspberry Pi OS 12 or later"
   python3 -c 'import ensurepip' 2>/dev/null || need_packages python3-venv
+  # The NumPy of 32-bit Raspberry Pi OS does not bring this along.
+  if [ "$(dpkg --print-architecture 2>/dev/null)" = armhf ]; then need_packages libopenblas0; fi
   echo "Installing capbit in $venv"
   # A venv does not outlive an upgrade of the system's Python.
   "$venv/bin/python" -I -c 'import pip' 2>/dev/null || python3 -m venv --clear "$venv"
@@ -183,10 +191,10 @@ set_up_agent() {
 }
 
 set_up_control() {
-  need_packages mosquitto
   add_user capbit-control
   install -d -m 700 -o capbit-control -g capbit-control "$state_dir"
   if [ ! -e "$site_dir/site.toml" ]; then
+    [[ " ${init_options[*]}" == *" --broker"* ]] || need_packages mosquitto
     install -d /etc/capbit "$site_dir"
     "$venv/bin/capbit" init "$site_dir" "${init_options[@]}" >/dev/null
     # Moved and not copied, since a stale roster would be believed.
@@ -194,13 +202,34 @@ set_up_control() {
     rm "$site_dir"/site.roster.json*
   fi
   chown -R capbit-control: "$site_dir/control"
-  chown -R mosquitto: "$site_dir/broker"
   "$venv/bin/capbit" check "$site_dir/site.toml" >/dev/null
-  start broker
+  if [ -e "$site_dir/mosquitto.conf" ]; then
+    need_packages mosquitto
+    chown -R mosquitto: "$site_dir/broker"
+    start broker
+  else
+    echo "Give your broker the logins and the rules in $site_dir/broker, and reload it."
+  fi
   start control
-  echo "Put what you share in $site_dir/site.toml, and: sudo systemctl restart capbit-control"
+  echo "Put what you share in $site_dir/site.toml, and: sudo systemctl reload capbit-control"
   echo "For each device: sudo capbit enroll NAME --dir $site_dir"
   echo "To see the site: sudo capbit status -c $site_dir/operator.toml"
+}
+
+set_up_standby() {
+  local name
+  add_user capbit-control
+  if [ -n "$standby_bundle" ]; then
+    install -d /etc/capbit "$standby_dir"
+    install -d -m 700 -o capbit-control -g capbit-control "$standby_dir/control"
+    for name in site.toml standby.env ca.crt; do
+      if [ -e "$scratch/bundle/$name" ]; then install -m 644 -t "$standby_dir" "$scratch/bundle/$name"; fi
+    done
+    install -m 600 -o capbit-control -g capbit-control -t "$standby_dir/control" "$scratch"/bundle/control/*
+  fi
+  start standby
+  echo "After each edit of the site's file, copy it to $standby_dir/site.toml, and:"
+  echo "  sudo systemctl reload capbit-standby"
 }
 
 start() {
@@ -221,7 +250,7 @@ start() {
 uninstall() {
   local part
   # The agent goes first, so that it can still say goodbye.
-  for part in agent control broker; do
+  for part in agent standby control broker; do
     has_unit $part || continue
     if systemd_runs; then systemctl stop "capbit-$part.service"; fi
     if command -v systemctl >/dev/null; then systemctl --quiet disable "capbit-$part.service"; fi
@@ -235,7 +264,8 @@ uninstall() {
     echo "Removed capbit. Its files and secrets stay in /etc/capbit; add --purge to delete them."
     return
   fi
-  rm -rf "$agent_dir" "$site_dir" "$state_dir" "$unit_dir"/capbit-{agent,control,broker}.service.d
+  rm -rf "$agent_dir" "$site_dir" "$standby_dir" "$state_dir" /var/lib/capbit-standby \
+    "$unit_dir"/capbit-{agent,standby,control,broker}.service.d
   rmdir /etc/capbit 2>/dev/null || true
   for part in agent control; do
     if id "capbit-$part" >/dev/null 2>&1; then userdel "capbit-$part"; fi
@@ -243,7 +273,7 @@ uninstall() {
   echo "Removed capbit, its files and its secrets."
 }
 
-bundle='' wheel='' control=false remove=false purge=false init_options=()
+bundle='' standby_bundle='' wheel='' control=false remove=false purge=false init_options=()
 while [ $# -gt 0 ]; do
   case $1 in
     -h | --help) usage; exit ;;
@@ -271,24 +301,26 @@ fi
 unset "${!CAPBIT_@}"
 if $remove; then uninstall; exit; fi
 
-agent=false
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+[ -z "$bundle" ] || unpack_bundle
+agent=false standby=false
+if [ -n "$standby_bundle" ] || [ -e "$standby_dir/site.toml" ]; then standby=true; fi
 if [ -n "$bundle" ] || [ -e "$agent_dir/agent.toml" ]; then agent=true; fi
 if [ -e "$site_dir/site.toml" ]; then
   control=true
   [ ${#init_options[@]} = 0 ] || echo "Kept the site in $site_dir, so these are ignored: ${init_options[*]}"
 fi
-$agent || $control || fail 2 "nothing to upgrade yet; give a bundle, or --control (see: $0 --help)"
+$agent || $control || $standby || fail 2 "nothing to upgrade yet; give a bundle, or --control (see: $0 --help)"
 [ -d "$here/systemd" ] || fail 2 "$here/systemd is missing; copy the whole deploy folder"
 [ -n "$wheel" ] || [ -e "$here/../pyproject.toml" ] ||
   fail 2 "this script is not in a checkout of capbit; give a wheel with --wheel FILE"
 
-scratch=$(mktemp -d)
-trap 'rm -rf "$scratch"' EXIT
-[ -z "$bundle" ] || unpack_bundle
 if $control; then
   install_capbit secure
   set_up_control
 else
   install_capbit ""
 fi
+if $standby; then set_up_standby; fi
 if $agent; then set_up_agent; fi

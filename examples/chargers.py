@@ -25,13 +25,14 @@ def main() -> None:
                 mqtt.publish("tele/mains/SENSOR", json.dumps(reading))
             return amps
 
-        for title, house_amps, each in (
-            ("The house draws 1 A", 1, 11),
-            ("The oven is on, 10 A", 10, 8),
-            ("The meter is silent", None, 6),
-            ("The meter is back, 4 A", 4, 10),
+        for title, house_amps, amps in (
+            ("The house draws 2 A", 2, (11, 11, 11)),
+            ("The oven is on, 11 A", 11, (8, 8, 8)),
+            ("The meter is silent", None, (6, 6, 6)),
+            ("The meter is back, 5 A", 5, (10, 10, 10)),
+            ("The sauna is on too, 31 A", 31, (0, 0, 0)),
         ):
-            show(title, partial(currents, house_amps), "A", **dict.fromkeys(CHARGERS, each))
+            show(title, partial(currents, house_amps), "A", **dict(zip(CHARGERS, amps)))
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 from capbit import Agent, CapbitError, ControlUnit
 from capbit.demo.local_broker import local_broker
 
-_PATIENCE_S = 60
+_PATIENCE_S, _STAYS_S, _LOOK_S = 60, 3, 0.1
 
 
 @contextlib.contextmanager
@@ -41,15 +41,20 @@ def running(folder: Path, heard: dict[str, str]) -> Iterator[tuple[ControlUnit, 
 
 
 def show(title: str, look: Callable[[], dict[str, float]], unit: str, **expected: float) -> None:
-    """Prints what the devices are set to, once each is within 3% of what is expected."""
+    """Prints what the devices are set to, once each has stayed within 3% of what is expected."""
+
+    def is_right(seen: dict[str, float]) -> bool:
+        return all(abs(seen.get(name, -1) - x) <= 0.03 * x for name, x in expected.items())
+
     give_up_at = time.monotonic() + _PATIENCE_S
-    while True:
-        seen = look()
-        if all(abs(seen.get(name, 0) - x) <= 0.03 * x for name, x in expected.items()):
-            break
+    while not is_right(seen := look()):
         if time.monotonic() > give_up_at:
             raise CapbitError(f"{title}: expected {expected}, but the devices have {seen}")
-        time.sleep(0.1)
+        time.sleep(_LOOK_S)
+    for _ in range(round(_STAYS_S / _LOOK_S)):
+        time.sleep(_LOOK_S)
+        if not is_right(seen := look()):
+            raise CapbitError(f"{title}: the devices reached {expected}, and swung on to {seen}")
     print(
         f"{title}:", ", ".join(f"{name} {seen[name]:.4g} {unit}" for name in expected), flush=True
     )

@@ -415,7 +415,8 @@ class AgentMachine:
                 report.held = held
             if any(metered):
                 reached = device.reached(needs, grant)
-                if any(r < g and m for r, g, m in zip(reached, grant, metered)):
+                setting = map(max, grant, map(min, held, needs.low))
+                if any(r < x and m for r, x, m in zip(reached, setting, metered)):
                     report.reached = reached
             fault = "actuator" if device.failing else fault
         if not self._is_plain:

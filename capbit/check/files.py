@@ -1,9 +1,11 @@
 """Works out what kind of file this is, and checks it as far as can be done on its own."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from capbit.check import pitfalls
+from capbit.check.words import agent_in_words, site_in_words
 from capbit.scenario.agents import read_names
 from capbit.scenario.fleet_csv import read_fleet
 from capbit.scenario.load import load_scenario
@@ -14,7 +16,6 @@ from capbit_common.broker import Broker
 from capbit_common.config import CONNECTION_KEYS, Table, load_connection, open_table
 from capbit_common.errors import ConfigError
 from capbit_common.messages import Objective
-from capbit_common.units import format_amount
 from capbit_control.config import CONTROL_KEYS, SCENARIO_KEYS, load_control
 from capbit_control.site import Site
 
@@ -23,7 +24,7 @@ _SCALES = (1.0, 1e-3, 1e3, 1e-6, 1e6)
 
 
 def check_file(path: Path | str) -> str:
-    """A line or two about a sound file. Raises ConfigError with every problem of any other."""
+    """What a sound file says, in words. Raises ConfigError with every problem of any other."""
     path = Path(path)
     if path.suffix.lower() in (".csv", ".tsv"):
         return _check_fleet(path)
@@ -36,9 +37,8 @@ def check_file(path: Path | str) -> str:
         return _check_scenario(path, table)
     if site_keys:
         config = load_control(path)
-        return (
-            f"The control unit's file, {_at(config.site.name, config.broker)}.\n{_of(config.site)}"
-        )
+        first = f"The control unit's file, {_at(config.site.name, config.broker)}."
+        return "\n".join([first, *_about(config.site, table)])
     return _check_connection(path, table)
 
 
@@ -67,7 +67,8 @@ def _check_scenario(path: Path, table: Table) -> str:
         load_connection(path)  # which a simulation does without
     table.check()
     counts = f"{_count(len(scenario.agents), 'agent')} and {_count(len(scenario.events), 'event')}"
-    return f'A scenario for site "{scenario.site.name}", with {counts}.\n{_of(scenario.site)}'
+    first = f'A scenario for site "{scenario.site.name}", with {counts}.'
+    return "\n".join([first, *_about(scenario.site, table, scenario.agents)])
 
 
 def _check_agent(path: Path) -> str:
@@ -79,12 +80,13 @@ def _check_agent(path: Path) -> str:
             row = Table({}, (*table.place, f"triggers #{number}"), problems=table.problems)
             _probe(row, config.profile.changed(trigger.change))
     table.check()
-    applied = ", ".join(f"{name} by {each.kind}" for name, each in config.actuators.items())
-    return (
-        f'The file of agent "{config.profile.name}", {_at(config.site, config.broker)}.\n'
-        f"{applied and f'It applies {applied}. '}"
-        "Its resources and units are checked against the site's when it joins."
-    )
+    lines = [
+        f'The file of agent "{config.profile.name}", {_at(config.site, config.broker)}.',
+        *agent_in_words(config),
+        "Its resources and units are checked against the site's when it joins.",
+        *pitfalls.of_an_agent(config),
+    ]
+    return "\n".join(lines)
 
 
 def _check_fleet(path: Path) -> str:
@@ -145,6 +147,6 @@ def _at(site: str, broker: Broker) -> str:
     return f'for site "{site}" at {", ".join(map(str, broker.addresses))}'
 
 
-def _of(site: Site) -> str:
-    shared = (f"{r.name} ({format_amount(r.capacity, r.unit)})" for r in site.resources)
-    return f"It shares {', '.join(shared)} under {site.policy}."
+def _about(site: Site, table: Table, agents: Sequence[Profile] = ()) -> list[str]:
+    words = site_in_words(site, [agent.name for agent in agents])
+    return [*words, *pitfalls.of_a_site(site, agents, policy_is_set="policy" in table)]

@@ -4,7 +4,16 @@ from typing import Annotated
 
 import typer
 
-from capbit.cli import dashboard, experiments, fleet, operate, report, secure, services
+from capbit.cli import (
+    dashboard,
+    experiments,
+    fleet,
+    homeassistant,
+    operate,
+    report,
+    secure,
+    services,
+)
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -23,6 +32,7 @@ for _command in (
     operate.status,
     operate.watch,
     dashboard.dashboard,
+    homeassistant.homeassistant,
     report.report,
     secure.init,
     secure.enroll,

@@ -18,7 +18,7 @@ SiteFile = Annotated[Path | None, typer.Argument(metavar="[FILE]", help="The sam
 
 
 def check(file: Annotated[Path, typer.Argument(metavar="FILE")]) -> None:
-    """Validate a scenario, a site's or an agent's file, or a fleet CSV.
+    """Check a scenario, a site's or an agent's file, or a fleet CSV, and say what it means.
 
     \b
     Example:

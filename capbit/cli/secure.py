@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
-from capbit_common.config import values
+from capbit_agent.config import load_agent
+from capbit_common.config import (
+    CONNECTION_KEYS,
+    connection_flags,
+    load_connection,
+    read_toml,
+    values,
+)
 from capbit_common.errors import ConfigError
 from capbit_common.extras import require_extra
 
@@ -16,6 +23,8 @@ if TYPE_CHECKING:
 
 Raw = TypeVar("Raw")
 Checked = TypeVar("Checked")
+
+_TLS_PORT = 8883
 
 DeviceName = Annotated[str, typer.Argument(metavar="NAME")]
 Folder = Annotated[
@@ -36,7 +45,7 @@ def init(
     ] = None,
     port: Annotated[
         int, typer.Option(metavar="N", min=1, max=65535, help="The port for MQTT over TLS.")
-    ] = 8883,
+    ] = _TLS_PORT,
     websockets_port: Annotated[
         int | None,
         typer.Option(metavar="N", min=1, max=65535, help="Also take WebSockets over TLS, here."),
@@ -45,37 +54,71 @@ def init(
         bool,
         typer.Option("--client-certificates", help="Demand a certificate as well as a password."),
     ] = False,
+    plain_port: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, max=65535, help="Also let in meters without TLS, here."),
+    ] = None,
+    broker: Annotated[
+        str | None,
+        typer.Option(metavar="URL", help="Use this broker of yours, in place of a new Mosquitto."),
+    ] = None,
+    standby: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Also make NAME.tar, a standby's bundle.")
+    ] = None,
 ) -> None:
     """Write a secure site: its file, Mosquitto's, a CA, passwords and ACLs.
 
     \b
-    Example:
+    Examples:
       capbit init shop --site shop --host hub.local
+      capbit init home --site home --broker mqtt://hub.local
     """
-    require_extra("secure", "capbit init")
+    if broker is None:
+        require_extra("secure", "capbit init")
+    elif host or websockets_port or client_certificates or plain_port or port != _TLS_PORT:
+        raise ConfigError("--broker: your broker has its own hosts, ports and TLS; leave those out")
+    from capbit.secure.devices import enroll_standby
     from capbit.secure.folder import Enrolment, SiteFolder
     from capbit.secure.new_site import broker_hosts, create_site
 
     if websockets_port == port:
         raise ConfigError(f"--websockets-port: MQTT has port {port}; choose another")
+    if plain_port is not None and plain_port in (port, websockets_port):
+        raise ConfigError(f"--plain-port: TLS has port {plain_port}; choose another")
+    standby = None if standby is None else _checked("--standby", values.name, standby)
     enrolment = Enrolment(
         site=_checked("--site", values.name, site),
-        hosts=_checked("--host", broker_hosts, host or []),
+        hosts=[] if broker else _checked("--host", broker_hosts, host or []),
         port=port,
         websockets_port=websockets_port,
         client_certificates=client_certificates,
+        plain_port=plain_port,
+        own_broker=None if broker is None else _own_broker(broker),
     )
     broker_user = create_site(folder, enrolment)
     files = SiteFolder(folder)
+    print(f"Wrote the site '{enrolment.site}' to {folder.absolute()}.")
+    if broker is None:
+        print(
+            f"Devices will look for its broker at {' or '.join(enrolment.hosts)}, port {port}.\n"
+            f"Put what you share in {files.site_file}. Then (the first two keep running):\n"
+            f"  mosquitto -c {_word(files.mosquitto_conf)}"
+        )
+    else:
+        print(
+            f"{_for_own_broker(files)}\nFor a broker that takes plain passwords, those of @control "
+            f"and @operator are in {files.control / 'password'} and "
+            f"{files.operator / 'password'}.\n"
+            f"Put what you share in {files.site_file}. Then (the first keeps running):"
+        )
     print(
-        f"Wrote the site '{enrolment.site}' to {folder.absolute()}.\n"
-        f"Devices will look for its broker at {' or '.join(enrolment.hosts)}, port {port}.\n"
-        f"Put what you share in {files.site_file}. Then (the first two keep running):\n"
-        f"  mosquitto -c {_word(files.mosquitto_conf)}\n"
         f"  capbit control {_word(files.site_file)}\n"
         f"  capbit enroll cam-01{'' if folder == Path() else f' --dir {_word(folder)}'}\n"
         f"  capbit status -c {_word(files.operator_file)}"
     )
+    if standby is not None:
+        enroll_standby(files, standby, bundle := folder / f"{standby}.tar")
+        print(_for_a_standby(standby, bundle))
     if broker_user == "root":
         print(
             "Mosquitto will stay root, as no user 'mosquitto' can reach this folder. To avoid "
@@ -97,15 +140,26 @@ def enroll(
         list[str] | None,
         typer.Option(metavar="TOPIC", help="Let it write and read this, as a meter or actuator."),
     ] = None,
+    topics_of: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Let it use every topic that this agent's file names."),
+    ] = None,
+    plain: Annotated[
+        bool, typer.Option("--plain", help="It is a meter or a plug that logs in without TLS.")
+    ] = False,
+    standby: Annotated[
+        bool, typer.Option("--standby", help="It is a standby control unit.")
+    ] = False,
 ) -> None:
     """Let a device in, and make the one bundle to copy to it.
 
-    For a device that is already enrolled, --read and --write add topics.
+    For a device that is already enrolled, --read, --write and --topics-of add topics.
 
     \b
     Examples:
       capbit enroll door --read frigate/door/motion
       capbit enroll mains --write tele/mains/SENSOR
+      capbit enroll spare --standby
     """
     from capbit.secure import devices
     from capbit.secure.acl import Access, outside_topic
@@ -116,9 +170,24 @@ def enroll(
         tuple(_checked("--read", outside_topic, topic) for topic in read or ()),
         tuple(_checked("--write", outside_topic, topic) for topic in write or ()),
     )
-    files, bundle = SiteFolder(folder), out or Path(f"{name}.tar")
-    if not devices.enroll(files, name, access, bundle):
+    if topics_of is not None:
+        reads, writes = (
+            tuple(_checked(str(topics_of), outside_topic, topic) for topic in topics)
+            for topics in _topics_in(topics_of, name)
+        )
+        access = Access(access.read + reads, access.write + writes)
+    files, bundle = SiteFolder(folder), out or Path(f"{name}.{'txt' if plain else 'tar'}")
+    if standby:
+        if plain or access != Access():
+            raise ConfigError("--standby: it gets the control unit's rights, and no others")
+        devices.enroll_standby(files, name, bundle)
+        print(f"Enrolled {name}. {_reload(files)}\n{_for_a_standby(name, bundle)}")
+        return
+    if not devices.enroll(files, name, access, bundle, plain=plain):
         print(f"Added the topics to {name}, whose bundle stays as it is. {_reload(files)}")
+        return
+    if plain:
+        print(f"Enrolled {name}. {_reload(files)}\nType what {bundle} says into the device.")
         return
     agent_file = _word(f"{name}/agent.toml")
     print(
@@ -152,12 +221,48 @@ def revoke(name: DeviceName, folder: Folder = Path()) -> None:
 def _reload(files: "SiteFolder") -> str:
     from capbit.secure.mosquitto import reload
 
+    if not files.ca_certificate.exists():
+        return _for_own_broker(files)
     if reload(files):
         return "Told Mosquitto to reload."
     return (
         "Found no running Mosquitto to tell. If there is one, nothing changes until you send it "
         "SIGHUP (kill -HUP PID) or restart it."
     )
+
+
+def _for_own_broker(files: "SiteFolder") -> str:
+    return (
+        f"Give your broker the logins in {files.passwords} and the rules in {files.acl}, "
+        "which are in Mosquitto's format, and reload it."
+    )
+
+
+def _for_a_standby(name: str, bundle: Path) -> str:
+    return (
+        f"{bundle} holds the standby's secret: move it to its machine. There, install a service:\n"
+        f"  sudo deploy/install.sh {_word(bundle.name)}\n"
+        "or unpack it and run it:\n"
+        f"  tar xf {_word(bundle.name)} && cd {_word(name)} && set -a && . ./standby.env\n"
+        "  capbit control site.toml --standby"
+    )
+
+
+def _own_broker(url: str) -> str:
+    if not url.strip() or "@" in url:
+        raise ConfigError("--broker: write it like mqtt://hub.local; the site gets its own logins")
+    load_connection(None, connection_flags(None, [url]), environ={})
+    return url.strip()
+
+
+def _topics_in(file: Path, name: str) -> tuple[list[str], list[str]]:
+    """The secrets that the file names are on its device, so its connection is passed over."""
+    table = {key: value for key, value in read_toml(file).items() if key not in CONNECTION_KEYS}
+    try:
+        config = load_agent(table, {"name": name}, environ={})
+    except ConfigError as error:
+        raise ConfigError(*(f"{file}: {problem}" for problem in error.problems)) from None
+    return config.topics_read, config.topics_written
 
 
 def _checked(argument: str, read: Callable[[Raw], Checked], raw: Raw) -> Checked:

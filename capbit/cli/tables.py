@@ -134,7 +134,8 @@ def print_result(result: dict[str, Any]) -> None:
         print_table(rows)
     if "cost_ratio" in result and kind == "average":
         use = ", ".join(
-            f"{sum(a['average'][name] for a in agents.values()) / (r['capacity'] or 1):.0%} of {name}"
+            f"{sum(a['average'][name] for a in agents.values()) / (r['capacity'] or 1):.0%} "
+            f"of {name}"
             for name, r in resources.items()
         )
         print(f"\nThe averages cost {result['cost_ratio']:.2f} of the optimum, and use {use}.")

@@ -71,6 +71,7 @@ class Yardstick:
             return None
         reserved = snapshot.grant[~live].sum(axis=0).tolist()
         room = [max(r.capacity - held, 0.0) for r, held in zip(status.resources, reserved)]
+        room += [limit.capacity for limit in status.limits]
         question = (names, room, snapshot.layout, sum(k <= status.rounds for k in self._changes_at))
         answered, optimum = self._solved
         if answered != question and not (self._solver and self._solver.is_alive()):
@@ -85,7 +86,11 @@ class Yardstick:
 
     def _solve(self, question: object, status: Status, names: list[str], room: list[float]) -> None:
         try:
-            _, optimum = best_shares(*self._costs(status, names), room)
+            site, profiles = self._costs(status, names)
+            if len(site.columns) != len(room):
+                raise CapbitError("the site's limits are not the demo's")
+            grants = np.array([a.grant for a in status.agents if a.name in names])
+            _, optimum = best_shares(site, profiles, room, grants)
             self._solved, self.problem = (question, optimum), None
         except CapbitError as error:
             self._solved, self.problem = (question, None), str(error).splitlines()[0]

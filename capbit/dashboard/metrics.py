@@ -7,12 +7,17 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from capbit.dashboard.follower import Follower, Seen
-from capbit_common.operator_messages import AgentState, Status
+from capbit_common.operator_messages import AgentState, OffReason, Status
 from capbit_common.units import real_unit
 
 #: A site with more agents than this has no series for single agents.
 MOST_AGENTS = 200
 _MOST_REASONS = 20
+_AMOUNTS = (
+    ("capacity", "What can be shared now."),
+    ("demand", "Total demand in the last round."),
+    ("granted", "Total of the grants in the last round."),
+)
 
 Rows = Iterable[tuple[Sequence[str], float]]
 
@@ -29,6 +34,7 @@ class SiteCollector(Collector):
         if seen is not None:  # old figures would pass for fresh ones
             yield from self._site(seen.snapshot.status)
             yield from self._resources(seen)
+            yield from self._limits(seen.snapshot.status)
             yield from self._agents(seen)
 
     def _family(self, name: str, text: str, labels: Sequence[str], rows: Rows) -> Metric:
@@ -52,17 +58,16 @@ class SiteCollector(Collector):
         ):
             rows = [(["in"], received), (["out"], sent)]
             yield self._family(name, f"{what} to and from the control unit.", ["direction"], rows)
+        if status.standbys is not None:
+            ready = sum(standby.problem is None for standby in status.standbys)
+            yield self._one("standbys_ready", "Standbys that could take over now.", ready)
         reasons = [([reason], n) for reason, n in status.dropped.items()][:_MOST_REASONS]
         yield self._family("dropped_messages_total", "Messages dropped.", ["reason"], reasons)
 
     def _resources(self, seen: Seen) -> Iterator[Metric]:
         resources = seen.snapshot.status.resources
         units = [real_unit(r.unit) for r in resources]
-        for name, text in (
-            ("capacity", "What can be shared now."),
-            ("demand", "Total demand in the last round."),
-            ("granted", "Total of the grants in the last round."),
-        ):
+        for name, text in _AMOUNTS:
             rows = [
                 ((r.name, symbol), getattr(r, name) * multiple)
                 for r, (multiple, symbol) in zip(resources, units)
@@ -81,10 +86,23 @@ class SiteCollector(Collector):
             if known:
                 yield self._family(name, text, ["resource"], known)
 
+    def _limits(self, status: Status) -> Iterator[Metric]:
+        limits = [
+            (r.name, at, *real_unit(at.unit)) for r in status.resources for at in r.limits or ()
+        ]
+        for name, text in _AMOUNTS if limits else ():
+            rows = [((r, at.name, symbol), getattr(at, name) * x) for r, at, x, symbol in limits]
+            yield self._family(f"limit_{name}", text, ("resource", "limit", "unit"), rows)
+        if stale := [((r, at.name), at.meter == "stale") for r, at, *_ in limits if at.meter]:
+            text = "1 while a limit's meter is silent."
+            yield self._family("limit_meter_stale", text, ("resource", "limit"), stale)
+
     def _agents(self, seen: Seen) -> Iterator[Metric]:
         status = seen.snapshot.status
         states = [([state], seen.snapshot.states[state]) for state in get_args(AgentState)]
         yield self._family("agents", "Agents in each state.", ["state"], states)
+        off = [([reason], seen.snapshot.off[reason]) for reason in get_args(OffReason)]
+        yield self._family("agents_off", "On/off devices that are off, and why.", ["reason"], off)
         if len(status.agents) > MOST_AGENTS:
             return
         counted = [([agent.name], agent.state == "counted") for agent in status.agents]
@@ -97,3 +115,12 @@ class SiteCollector(Collector):
         ]
         labels = ("agent", "resource", "unit")
         yield self._family("agent_grant", "What an agent may use.", labels, grants)
+        held = [
+            ((agent.name, r.name, limit), 1)
+            for agent in status.agents
+            for r, limit in zip(status.resources, agent.held_by or ())
+            if limit
+        ]
+        if held:
+            text = "1 for the limit that holds an agent back."
+            yield self._family("agent_held_by", text, ("agent", "resource", "limit"), held)

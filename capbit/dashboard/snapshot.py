@@ -28,6 +28,7 @@ class Snapshot:
         agents = status.agents
         self.names = [agent.name for agent in agents]
         self.states = Counter(agent.state for agent in agents)
+        self.off = Counter(agent.off for agent in agents if agent.off)
         self.live = np.array([agent.state not in _GONE for agent in agents], dtype=bool)
         figures = np.array([a.grant + a.demand + a.average for a in agents], dtype=float)
         #: As [grant, demand or average, agents, resources].
@@ -53,7 +54,7 @@ def _check(status: Status) -> None:
     """What the wire format leaves open, and would break a chart or a scrape."""
     resources, agents, size = status.resources, status.agents, len(status.resources)
     try:
-        for resource in resources:
+        for resource in status.columns:
             real_unit(resource.unit)
     except UnitError:
         raise BadMessage("malformed") from None
@@ -65,7 +66,9 @@ def _check(status: Status) -> None:
         and all(
             are_totals(r.capacity, r.demand, r.granted, r.peak_granted, r.mean_granted)
             and are_totals(r.capacity_events, r.bit)
-            for r in resources
+            for r in status.columns
         )
+        and len({column.name for column in status.columns}) == len(status.columns)
+        and all(a.held_by is None or len(a.held_by) == size for a in agents)
     ):
         raise BadMessage("malformed")

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from dataclasses import asdict, dataclass
 from functools import lru_cache
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from capbit.dashboard.distance import compared
 from capbit.dashboard.follower import Follower, Seen
 from capbit.dashboard.history import SPANS_S, Floats
+from capbit.trees import as_a_tree
 from capbit_common.limits import MAX_AGENTS, MAX_NAME_LENGTH
 from capbit_common.operator_messages import AgentState
 from capbit_common.units import Amount, format_amount, real_unit
@@ -59,6 +61,8 @@ def view_of(follower: Follower, wish: Wish, now: float) -> Json:
         "phase": status.phase,
         "rounds": status.rounds,
         "states": {s: n for s in _WORST_FIRST if (n := seen.snapshot.states[s])},
+        "off": seen.snapshot.off,
+        "standbys": status.standbys and [asdict(each) for each in status.standbys],
         "warnings": status.warnings,
         "dropped": status.dropped,
         "rates": _rates(follower),
@@ -109,7 +113,31 @@ def _resource(seen: Seen, j: int, lines: Floats) -> Json:
             "bit": _series(lines[3]),
         },
         "bars": _bars(seen, j),
+        "limits_only": bool(r.limits_only),
+        "limits": _limits(seen, j),
     }
+
+
+def _limits(seen: Seen, j: int) -> list[Json]:
+    status = seen.snapshot.status
+    resource = status.resources[j]
+    held = Counter(agent.held_by[j] for agent in status.agents if agent.held_by)
+    limits = {limit.name: limit for limit in resource.limits or ()}
+    tree = as_a_tree({name: limit.within or () for name, limit in limits.items()})
+    return [
+        {
+            "name": f"{resource.name}.{limit.name}",
+            "label": limit.name,
+            "depth": depth,
+            "capacity": format_amount(limit.capacity, limit.unit),
+            "granted": format_amount(limit.granted, limit.unit),
+            "use": min(limit.granted / limit.capacity, 1e6) if limit.capacity else None,
+            "symbol": _axis(np.array([limit.capacity]), limit.unit)[1],
+            "meter": limit.meter,
+            "holds": held[limit.name],
+        }
+        for limit, depth in ((limits[name], depth) for name, depth in tree)
+    ]
 
 
 def _bars(seen: Seen, j: int) -> list[Json]:
@@ -161,7 +189,9 @@ def _table(seen: Seen, wish: Wish) -> Json:
     order = np.lexsort((ranks, -key if wish.descending else key)).tolist()
     if search := wish.search.strip().casefold():
         order = [
-            i for i in order if search in agents[i].name.casefold() or search in agents[i].state
+            i
+            for i in order
+            if search in f"{agents[i].name}\n{agents[i].state}\n{agents[i].off or ''}".casefold()
         ]
     pages = max(math.ceil(len(order) / _ROWS), 1)
     page = min(max(wish.page, 0), pages - 1)
@@ -170,8 +200,13 @@ def _table(seen: Seen, wish: Wish) -> Json:
         {
             "name": agent.name,
             "state": agent.state,
+            "off": agent.off,
             "cells": [
-                {"text": format_amount(grant, r.unit), "part": grant / top if top else 0}
+                {
+                    "text": format_amount(grant, r.unit),
+                    "part": grant / top if top else 0,
+                    "held_by": agent.held_by and agent.held_by[j],
+                }
                 if j in agent.uses
                 else None
                 for j, (r, grant, top) in enumerate(zip(resources, agent.grant, tops))

@@ -28,7 +28,7 @@ from capbit.dashboard.history import SPANS_S
 from capbit.dashboard.metrics import SiteCollector
 from capbit.dashboard.view import Wish, view_of
 from capbit_common import wire
-from capbit_common.limits import MAX_RESOURCES
+from capbit_common.limits import MAX_LIMITS, MAX_RESOURCES
 from capbit_common.loop import now
 from capbit_common.operator_messages import Command
 
@@ -48,7 +48,8 @@ _HEADERS = {
 
 _Amounts = dict[str, Annotated[float, Field(allow_inf_nan=False)] | str]
 _read_amounts: wire.Decoder[_Amounts] = wire.Decoder(
-    Annotated[_Amounts, Field(min_length=1, max_length=MAX_RESOURCES)], _MOST_BODY_BYTES
+    Annotated[_Amounts, Field(min_length=1, max_length=MAX_RESOURCES + MAX_LIMITS)],
+    _MOST_BODY_BYTES,
 )
 _WISH = TypeAdapter(Wish)
 

@@ -40,7 +40,8 @@ def run_demo(
     """Ctrl-C ends it early, with the result so far."""
     if scenario.is_physical:
         raise ConfigError(
-            "the demo has no meters, devices or clock for a scenario to set; use `capbit simulate`, "
+            "the demo has no meters, devices or clock for a scenario to set; "
+            "use `capbit simulate`, "
             "or run the site with `capbit control`"
         )
     if len(scenario.agents) > _MOST_PROCESSES:

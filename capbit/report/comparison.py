@@ -51,7 +51,10 @@ def compare(trace: Trace, site: Site) -> Comparison:
 
 
 def _optima(trace: Trace, site: Site) -> list[tuple[list[Preference], Array]]:
-    """Solves once for each stage, among all who were admitted at some time in it."""
+    """Solves once for each stage, among all who were admitted at some time in it.
+
+    Which of several equal devices has a step is taken from the stage's end.
+    """
     stages: list[tuple[Stage, list[Snapshot]]] = []
     for snapshot in trace.snapshots:
         assert snapshot.stage is not None
@@ -61,8 +64,11 @@ def _optima(trace: Trace, site: Site) -> list[tuple[list[Preference], Array]]:
     optima = []
     for stage, snapshots in stages:
         names = sorted({name for snapshot in snapshots for name in snapshot.names})
-        preferences, best = best_shares(site, [stage.profiles[n] for n in names], stage.capacities)
         row_of = {name: row for row, name in enumerate(names)}
+        last, grants = snapshots[-1], np.zeros((len(names), len(site.resources)))
+        grants[[row_of[name] for name in last.names]] = last.grant
+        profiles = [stage.profiles[name] for name in names]
+        preferences, best = best_shares(site, profiles, stage.capacities, grants)
         for snapshot in snapshots:
             rows = [row_of[name] for name in snapshot.names]
             optima.append(([preferences[row] for row in rows], best[rows]))

@@ -10,6 +10,7 @@ from capbit.report.folder import PAGE_START
 from capbit.report.trace import BIT, CAPACITY, DEMAND, GRANTED, Trace
 from capbit_common.units import format_amount
 
+_MOST_ROWS = 50
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #22272e; background: #f6f8fa; margin: 0 }
 main { max-width: 1120px; margin: 0 auto; padding: 28px 16px 48px; overflow-wrap: break-word }
@@ -44,6 +45,7 @@ def page(
     pictures: Sequence[tuple[Panel, bytes]],
 ) -> str:
     figures = [_figure(panel, png) for panel, png in pictures]
+    of_the_site = sum(not panel.title.startswith("Figure") for panel, _ in pictures[:3])
     facts = [f"{trace.policy} policy", _counted(trace.rounds, "round")]
     facts += [_counted(len(trace.uses), "agent")] * bool(trace.uses)
     body = [
@@ -51,12 +53,15 @@ def page(
         f"<p>{escape(' · '.join(facts))}</p>",
         *(f"<p>{escape(remark)}</p>" for remark in remarks),
         _resources(trace),
-        figures[0],
+        *([_resources(trace.limits, "limit")] if trace.limits and trace.limits.rounds else []),
+        *_fuses(trace),
+        *figures[:of_the_site],
+        *_held_back(trace),
         "<h2>The paper's claims against this run</h2>",
         f"<p>{escape(scope)}</p>",
         _table(("figure", "claim, and our test of it", "this run", ""), map(_claim_row, claims)),
         "<h2>The paper's figures</h2>",
-        *figures[1:],
+        *figures[of_the_site:],
     ]
     if trace.notes:
         rows = [(f"{number:,}", escape(text)) for number, text in trace.notes]
@@ -81,7 +86,7 @@ def page(
     )
 
 
-def _resources(trace: Trace) -> str:
+def _resources(trace: Trace, kind: str = "resource") -> str:
     totals = sum(span.total for span in trace.spans[1:]) + trace.spans[0].total
     rows = []
     for j, (name, unit) in enumerate(zip(trace.resources, trace.units)):
@@ -91,7 +96,7 @@ def _resources(trace: Trace) -> str:
         rows.append([escape(cell) for cell in cells])
     used = "measured" if trace.meter_only else "granted"
     heads = (
-        "resource",
+        kind,
         "capacity",
         f"mean {used}",
         f"peak {used}",
@@ -99,6 +104,35 @@ def _resources(trace: Trace) -> str:
         "capacity events",
     )
     return _table(heads, rows)
+
+
+def _fuses(trace: Trace) -> list[str]:
+    rows = [
+        (
+            escape(fuse.column.name),
+            escape(format_amount(fuse.peak_load, fuse.column.unit)),
+            f"{fuse.spells_over:,}",
+            f"{fuse.seconds_over:,.1f} s",
+            f"{fuse.longest_over_s:,.1f} s",
+            f"{fuse.free_used:.1%}",
+        )
+        for fuse in trace.fuses
+    ]
+    heads = ("fuse", "peak load", "times over", "time over", "longest", "free capacity used")
+    return [_table(heads, rows)] if rows else []
+
+
+def _held_back(trace: Trace) -> list[str]:
+    rows = [
+        (escape(a.name), escape(", ".join(filter(None, a.held_by or ()))), a.off or "")
+        for a in (trace.status.agents if trace.status else ())
+        if a.held_by or a.off
+    ]
+    if not rows:
+        return []
+    more = [f"<p>And {len(rows) - _MOST_ROWS:,} more.</p>"] * (len(rows) > _MOST_ROWS)
+    table = _table(("agent", "held back by", "why it is off"), rows[:_MOST_ROWS])
+    return ["<h2>Who is held back at the end</h2>", table, *more]
 
 
 def _claim_row(claim: Claim) -> Sequence[str]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from capbit.recording import (
     DemandLine,
     NoteLine,
+    OnLimits,
     RecordingWriter,
     RoundLine,
     Share,
@@ -53,7 +54,9 @@ class Recorder:
         write = self._writer.write
         if status.epoch != self._epoch:
             names, units = zip(*((r.name, r.unit) for r in status.resources))
-            write(SiteLine(status.epoch, status.policy, status.phase == "meter only", names, units))
+            limits = {limit.name: limit.unit for limit in status.limits} or None
+            meter_only = status.phase == "meter only"
+            write(SiteLine(status.epoch, status.policy, meter_only, names, units, limits))
             self._epoch, self._next_happening, self._shares_due_at = status.epoch, 0, -math.inf
         for happening in status.happenings:
             if happening.number >= self._next_happening:
@@ -75,8 +78,12 @@ class Recorder:
             demand, granted, capacity = map(
                 _short, (totals.demand, totals.granted, totals.capacity)
             )
-            at = round(time.time(), 3)
-            self._writer.write(RoundLine(at, totals.round, totals.bits, demand, granted, capacity))
+            line = RoundLine(
+                round(time.time(), 3), totals.round, totals.bits, demand, granted, capacity
+            )
+            if (at := totals.limits) is not None:
+                line.limits = OnLimits(at.bits, *map(_short, (at.demand, at.granted, at.capacity)))
+            self._writer.write(line)
 
     def _on_report(self, topic: str, payload: bytes, retained: bool) -> None:
         name = topic.rpartition("/")[2]

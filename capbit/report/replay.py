@@ -46,12 +46,16 @@ def replay(reader: RecordingReader) -> tuple[Trace, list[str]]:
     if reader.damaged:
         remarks.append(f"Lines that were damaged or cut off, and left out: {reader.damaged:,}.")
     if parts > 1:
-        remarks.append("The site's resources or policy changed; this is only the part since then.")
+        remarks.append(
+            "The site's resources, limits or policy changed; this is only the part since then."
+        )
     return trace, remarks
 
 
 def _is_sound(site: SiteLine) -> bool:
     try:
+        for unit in (site.limits or {}).values():
+            real_unit(unit)
         return len([real_unit(unit) for unit in site.units]) == len(site.resources)
     except UnitError:
         return False
@@ -63,6 +67,8 @@ class _Part:
     def __init__(self, name: str, site: SiteLine) -> None:
         self.trace = Trace(name, site.policy, site.resources, site.units)
         self.trace.meter_only, self.trace.is_recording = site.meter_only, True
+        self._limits = site.limits or {}
+        self.trace.expect_limits(list(self._limits), list(self._limits.values()))
         self.times = (0.0, 0.0)
         self.missed = 0
         self.last_shares: Snapshot | None = None
@@ -71,8 +77,9 @@ class _Part:
 
     def goes_on_with(self, site: SiteLine) -> bool:
         trace = self.trace
-        before = (trace.resources, trace.units, trace.policy, trace.meter_only)
-        return before == (site.resources, site.units, site.policy, site.meter_only)
+        before = (trace.resources, trace.units, trace.policy, trace.meter_only, list(self._limits))
+        now = (site.resources, site.units, site.policy, site.meter_only, list(site.limits or ()))
+        return before == now
 
     def enter(self, epoch: int) -> None:
         if epoch != self._epoch:
@@ -104,6 +111,10 @@ class _Part:
             self.missed += number - self._last - 1 if trace.rounds else 0
             self.times = (self.times[0] if trace.rounds else line.time, line.time)
             trace.add_round(number, line.bits, line.demand, line.granted, line.capacity)
+            if (at := line.limits) and trace.limits:
+                figures = (at.bits, at.demand, at.granted, at.capacity)
+                if all(len(each) == len(self._limits) for each in figures):
+                    trace.limits.add_round(number, *figures)
             self._last = number
         return True
 

@@ -8,6 +8,7 @@ from capbit.scenario.model import Event, Scenario
 from capbit.simulation.run import Run, Script
 from capbit_common.units import format_amount
 from capbit_control.machine import ControlMachine
+from capbit_control.operating.status import Books, agent_statuses, books, last_totals
 
 
 class Sampler:
@@ -15,73 +16,106 @@ class Sampler:
         self._site = site = scenario.site
         names, units = zip(*((r.name, r.unit) for r in site.resources))
         self.trace = Trace(site.name, site.policy, names, units)
-        self._stage = Stage(
-            {profile.name: profile for profile in scenario.starters},
-            tuple(resource.capacity for resource in site.resources),
-        )
+        self.trace.meter_only = site.meter_only
+        limits = site.columns[len(names) :]
+        self.trace.expect_limits([at.name for at in limits], [at.unit for at in limits])
+        self._stage = Stage({profile.name: profile for profile in scenario.starters}, ())
         self._played = 0
         self._unit: ControlMachine | None = None
-        self._members: dict[str, int] = {}
-        self._raised = np.zeros((0, len(names)))
+        self._before: Books | None = None
+        self._event_rounds: dict[int, int] = {}
 
     def __call__(self, rounds: int, unit: ControlMachine, script: Script) -> None:
-        if (last := unit.history.last) is not None:
+        if (last := last_totals(unit)) is not None:
             self.trace.add_round(rounds, last.bits, last.demand, last.granted, last.capacity)
+            capacities = last.capacity
+            if (limits := last.limits) and self.trace.limits:
+                capacities += limits.capacity
+                self.trace.limits.add_round(
+                    rounds, limits.bits, limits.demand, limits.granted, limits.capacity
+                )
+            self._note_capacities(capacities)
             self._note_agents(rounds, unit)
         # These events are for the round that has just opened, not for the one noted above.
         if script.played != self._played:
             self._played = script.played
-            self._stage = Stage({p.name: p for p in script.cast}, tuple(unit.capacities.nominal))
+            self._stage = Stage({p.name: p for p in script.cast}, ())
+        for n, event in enumerate(script.scenario.events):
+            if event.time_s is not None and event.time_s <= script.time_s:
+                self._event_rounds.setdefault(n, rounds)
 
     def finish(self, run: Run) -> Trace:
         """Ends the trace with the very figures that the command prints."""
-        trace = self.trace
+        trace, scenario = self.trace, run.script.scenario
+        trace.status = run.status
+        if scenario.is_physical:
+            trace.fuses = [fuse for fuse in run.fuses if self._has_capacity(fuse.column.name)]
         agents = [agent for agent in run.status.agents if agent.name in self._stage.profiles]
         trace.uses |= {a.name: frozenset(a.uses) for a in agents if a.name not in trace.uses}
         if agents:
+            self._note_capacities(tuple(at.capacity for at in run.status.columns))
             average, grant = np.array([(a.average, a.grant) for a in agents]).swapaxes(0, 1)
             names = tuple(agent.name for agent in agents)
             trace.end_with(Snapshot(run.status.rounds, names, average, grant, self._stage))
-        for event in run.script.scenario.events[: run.script.played]:
-            trace.notes.append((event.round, self._describe(event)))
+        played = [
+            (self._event_rounds.get(n, event.round), event)
+            for n, event in enumerate(scenario.events)
+        ]
+        notes = [(k, self._describe(e)) for k, e in played if k is not None and k <= trace.rounds]
+        trace.notes.extend(sorted(notes, key=lambda note: note[0]))
         return trace
 
+    def _has_capacity(self, column: str) -> bool:
+        return not any(r.name == column and r.limits_only for r in self._site.resources)
+
+    def _note_capacities(self, capacities: tuple[float, ...]) -> None:
+        if capacities != self._stage.capacities:
+            self._stage = Stage(self._stage.profiles, capacities)
+
     def _note_agents(self, rounds: int, unit: ControlMachine) -> None:
-        trace, ledger, members = self.trace, unit.ledger, unit.members.by_name
-        if members.keys() != self._members.keys() or unit is not self._unit:
-            for name in members.keys() - trace.uses.keys():
-                mins = members[name].entry.min
-                trace.uses[name] = frozenset(j for j, r in enumerate(trace.resources) if r in mins)
-            self._members = {name: member.seat for name, member in members.items()}
-            if members:
-                uses = {name: trace.uses[name] for name in members}
-                trace.follow(choose_followed(uses, list(trace.demands)))
+        trace, now, before = self.trace, books(unit), self._before
+        same = before is not None and before.names == now.names and unit is self._unit
+        if not same and now.names:
+            for agent in agent_statuses(unit):
+                trace.uses.setdefault(agent.name, frozenset(agent.uses))
+            uses = {name: trace.uses[name] for name in now.names}
+            trace.follow(choose_followed(uses, list(trace.demands)))
 
         # The books show the raises that this signal allows. The totals are from before those.
-        grants = ledger.grant
-        if unit is self._unit and self._raised.shape == grants.shape:
-            grants = np.minimum(grants, self._raised)
+        grants = now.grant
+        if same and before is not None:
+            grants = np.minimum(grants, before.grant)
         elif rounds == 1:
-            grants = np.minimum(grants, ledger.floor)
-        self._unit, self._raised = unit, ledger.grant.copy()
+            grants = np.minimum(grants, now.floor)
+        self._unit, self._before = unit, now
 
-        for name in trace.demands.keys() & members.keys():
-            seat = members[name].seat
-            trace.demands[name].append((rounds, ledger.demand[seat].tolist()))
-            trace.grants[name].append((rounds, grants[seat].tolist()))
+        for name in trace.demands:
+            if name in now.names:
+                row = now.names.index(name)
+                trace.demands[name].append((rounds, now.demand[row].tolist()))
+                trace.grants[name].append((rounds, grants[row].tolist()))
         if trace.wants_snapshot(rounds):
-            names = tuple(sorted(members.keys() & self._stage.profiles.keys()))
-            if seats := [members[name].seat for name in names]:
-                shares = ledger.average[seats], grants[seats]
-                trace.add_snapshot(Snapshot(rounds, names, *shares, self._stage))
+            present = sorted(
+                (n, row) for row, n in enumerate(now.names) if n in self._stage.profiles
+            )
+            if present:
+                names, rows = map(list, zip(*present))
+                shares = now.average[rows], grants[rows]
+                trace.add_snapshot(Snapshot(rounds, tuple(names), *shares, self._stage))
 
     def _describe(self, event: Event) -> str:
         parts = [
-            f"the capacity of {r.name} becomes {format_amount(event.capacity[r.name], r.unit)}"
-            for r in self._site.resources
-            if r.name in event.capacity
+            f"{what} {at.name} becomes {format_amount(amounts[at.name], at.unit)}"
+            for what, amounts in (
+                ("the capacity of", event.capacity),
+                ("other load on", event.load),
+            )
+            for at in self._site.columns
+            if at.name in amounts
         ]
         if event.agent is not None:
             move = "joins" if event.join else "leaves" if event.leave else "changes what it wants"
+            if event.takes and not (event.join or event.change):
+                move = "changes what it takes"
             parts.append(f"{event.agent} {move}")
         return ", and ".join(parts)

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from capbit.simulation.fuse import Fuse
 from capbit_agent.profile import Profile
+from capbit_common.operator_messages import Status
 
 Array = NDArray[np.float64]
 
@@ -41,6 +43,7 @@ class Stage:
     """All that decides the optimum, between two events."""
 
     profiles: dict[str, Profile]
+    #: For each column.
     capacities: tuple[float, ...]
 
 
@@ -71,6 +74,12 @@ class Trace:
         self.demands: dict[str, deque[tuple[int, Sequence[float]]]] = {}
         self.grants: dict[str, deque[tuple[int, Sequence[float]]]] = {}
         self.notes: deque[tuple[int, str]] = deque(maxlen=_MOST_NOTES)
+        #: The totals of the site's limits, each taken as a resource.
+        self.limits: Trace | None = None
+        #: Of a simulated physical site.
+        self.fuses: Sequence[Fuse] = ()
+        #: Of a run: the site after its last round.
+        self.status: Status | None = None
         self._span_length = self._snapshot_gap = 1
         self._capacities: Sequence[float] = ()
         self._shedding = False
@@ -100,6 +109,9 @@ class Trace:
             spans[:] = [first.absorb(second) for first, second in zip(spans[::2], spans[1::2])]
             self._span_length *= 2
         spans.append(span)
+
+    def expect_limits(self, names: Sequence[str], units: Sequence[str]) -> None:
+        self.limits = Trace(self.site, self.policy, names, units) if names else None
 
     def wants_snapshot(self, number: int) -> bool:
         return not self.snapshots or number >= self.snapshots[-1].round + self._snapshot_gap

@@ -14,6 +14,7 @@ from capbit.report.folder import PAGE, prepare, save
 from capbit.report.page import page
 from capbit.report.panels import Panels
 from capbit.report.replay import replay
+from capbit.report.site_panels import site_panels
 from capbit.report.trace import Trace
 from capbit.scenario.model import Faults, Scenario
 from capbit_common.errors import CapbitError
@@ -80,7 +81,7 @@ def _write(
 
 def _panels(trace: Trace, comparison: Comparison | None) -> list[Panel]:
     plain = Panels(trace)
-    panels = [plain.overview()]
+    panels = [plain.overview(), *site_panels(trace)]
     if trace.snapshots:
         panels += [plain.averages(comparison.best if comparison else None), plain.last_shares()]
     if comparison is not None:

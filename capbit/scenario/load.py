@@ -80,7 +80,8 @@ def _check_wiring(
             if resource.name in uses and not any(resource.factors_of(name)):
                 table.complain(
                     f"resources.{resource.name}",
-                    f'no capacity covers "{name}"; add it to a limit, or give {resource.name} a capacity',
+                    f'no capacity covers "{name}"; add it to a limit, '
+                    f"or give {resource.name} a capacity",
                 )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from capbit.homeassistant.topics import HomeTopics
 from capbit_common.topics import Topics
 
 # An agent's user is its name, and no name can hold an "@".
@@ -18,11 +19,19 @@ class Access:
     write: tuple[str, ...] = ()
 
 
+def standby_user(name: str) -> str:
+    return f"@standby-{name}"
+
+
 def acl_text(
-    site: str, meters: Sequence[str] = (), devices: Mapping[str, Access] | None = None
+    site: str,
+    meters: Sequence[str] = (),
+    devices: Mapping[str, Access] | None = None,
+    standbys: Iterable[str] = (),
 ) -> str:
-    """`meters` are topics for the control unit; `devices` hold what lies outside the prefix."""
-    topics = Topics(site)
+    """`meters` are topics for the control units; `devices` hold what lies outside the prefix."""
+    topics, home = Topics(site), HomeTopics(site)
+    in_the_home = (home.config("+"), home.own + "#")
     broadcasts = (topics.signal, topics.terms, topics.capacity("+"))
     from_agents = (topics.report("+"), topics.request("+"))
     to_control = (topics.query, topics.command)
@@ -38,18 +47,19 @@ def acl_text(
             write=(*broadcasts, *to_operators, topics.reply("+"), topics.claim),
         ),
         OPERATOR_USER: Access(
-            read=(*to_operators, *from_agents), write=(*to_control, topics.change("+"))
+            read=(*to_operators, *from_agents, home.birth, *in_the_home),
+            write=(*to_control, topics.change("+"), *in_the_home),
         ),
     }
-    for name, access in (devices or {}).items():
-        # An actuator knows that its value has gone out by hearing it back.
-        users[name] = Access(access.read + access.write, access.write)
+    users |= {standby_user(name): users[CONTROL_USER] for name in standbys}
     lines = ["# For every user. Mosquitto warns of the patterns without %u, but obeys them."]
     lines += _rules("pattern", agent)
-    for user, access in users.items():
-        if rules := _rules("topic", access):
-            lines += ["", f"user {user}", *rules]
-    return "\n".join(lines) + "\n"
+    return "\n".join([*lines, *_by_user(users), *device_rules(devices or {})]) + "\n"
+
+
+def device_rules(devices: Mapping[str, Access]) -> list[str]:
+    # An actuator knows that its value has gone out by hearing it back.
+    return _by_user({name: Access(a.read + a.write, a.write) for name, a in devices.items()})
 
 
 def outside_topic(topic: str) -> str:
@@ -67,6 +77,11 @@ def outside_topic(topic: str) -> str:
     if topic.startswith("$"):
         raise ValueError(f"'{topic}' is the broker's own; choose a topic that starts without $")
     return topic
+
+
+def _by_user(users: Mapping[str, Access]) -> list[str]:
+    rules = {user: _rules("topic", access) for user, access in users.items()}
+    return [line for user in rules if rules[user] for line in ("", f"user {user}", *rules[user])]
 
 
 def _rules(keyword: str, access: Access) -> list[str]:

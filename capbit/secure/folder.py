@@ -10,7 +10,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ValidationError
 
-from capbit.secure.acl import Access, acl_text
+from capbit.secure.acl import Access, acl_text, device_rules
 from capbit_common.errors import CapbitError, ConfigError
 
 SECRET = 0o600
@@ -31,6 +31,16 @@ class Enrolment(BaseModel):
     #: As last read from the site's file, so that a typo there cannot hold up a revocation.
     meters: list[str] = []
     devices: dict[str, Access] = {}
+    #: The URL of a broker that the user runs. The site then has no CA and no Mosquitto.
+    own_broker: str | None = None
+    #: The port of the listener without TLS, and who may log in there.
+    plain_port: int | None = None
+    plain_devices: dict[str, Access] = {}
+    standbys: list[str] = []
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.devices, *self.plain_devices, *self.standbys]
 
 
 class SiteFolder:
@@ -51,6 +61,8 @@ class SiteFolder:
         self.server_key = self.broker / "server.key"
         self.passwords = self.broker / "passwords"
         self.acl = self.broker / "acl"
+        self.plain_passwords = self.broker / "plain-passwords"
+        self.plain_acl = self.broker / "plain-acl"
         self.pid_file = self.broker / "mosquitto.pid"
 
     @contextlib.contextmanager
@@ -61,7 +73,8 @@ class SiteFolder:
                 f"{self.path.absolute()} holds no site; run this in the folder that "
                 "`capbit init` wrote, or name that with --dir"
             )
-        with explained(self.path), self.ca_certificate.open() as lock:
+        unchanging = self.ca_certificate if self.ca_certificate.exists() else self.operator_file
+        with explained(self.path), unchanging.open() as lock:
             if sys.platform != "win32":
                 import fcntl
 
@@ -76,16 +89,22 @@ class SiteFolder:
 
     def save(self, enrolment: Enrolment) -> None:
         """Writes the record, and the ACL that follows from it."""
-        rules = acl_text(enrolment.site, enrolment.meters, enrolment.devices)
+        rules = acl_text(enrolment.site, enrolment.meters, enrolment.devices, enrolment.standbys)
         heading = "# capbit enroll and capbit revoke write this file anew, so edits do not last.\n"
         write_file(self.acl, heading + rules)
+        if enrolment.plain_port is not None:
+            # Mosquitto takes a file without rules to allow everything.
+            nothing = "user @nobody\ntopic deny #\n"
+            plain_rules = "\n".join(device_rules(enrolment.plain_devices))
+            write_file(self.plain_acl, f"{heading}{nothing}{plain_rules}\n")
         write_file(self.enrolment, enrolment.model_dump_json(indent=2) + "\n")
 
-    def set_login(self, user: str, line: str | None) -> None:
-        """Replaces or removes one user's line of the password file."""
-        lines = self.passwords.read_bytes().splitlines()
+    def set_login(self, user: str, line: str | None, *, plain: bool = False) -> None:
+        """Replaces or removes one user's line of a password file."""
+        file = self.plain_passwords if plain else self.passwords
+        lines = file.read_bytes().splitlines()
         kept = [old for old in lines if old.partition(b":")[0] != user.encode()]
-        write_file(self.passwords, b"\n".join([*kept, *([line.encode()] if line else []), b""]))
+        write_file(file, b"\n".join([*kept, *([line.encode()] if line else []), b""]))
 
 
 def write_file(

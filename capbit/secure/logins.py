@@ -22,9 +22,9 @@ class Login:
     #: Contents by file name.
     files: dict[str, str]
 
-    def keys(self, site: str, brokers: str, folder: str = "") -> str:
+    def keys(self, site: str, brokers: str, folder: str = "", *, has_ca: bool = True) -> str:
         """The connection's lines of TOML, for a file that has the secrets in `folder`."""
-        settings = {"username": self.user, "ca_file": "ca.crt"}
+        settings = {"username": self.user} | ({"ca_file": "ca.crt"} if has_ca else {})
         settings |= {_KEYS[name]: folder + name for name in self.files}
         lines = [f"{key} = {quoted(value)}" for key, value in settings.items()]
         return "\n".join([f"site = {quoted(site)}", f"broker = {brokers}", *lines])

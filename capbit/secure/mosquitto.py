@@ -43,9 +43,7 @@ def conf_text(folder: SiteFolder, enrolment: Enrolment, user: str | None) -> str
 {f"user {user}" if user else "# user mosquitto"}
 pid_file {folder.pid_file}
 
-allow_anonymous false
-password_file {folder.passwords}
-acl_file {folder.acl}
+{"per_listener_settings true" if enrolment.plain_port else _logins(folder.passwords, folder.acl)}
 
 # Rounds are small messages that wait for each other, which Nagle's algorithm would delay.
 set_tcp_nodelay true
@@ -58,6 +56,13 @@ message_size_limit {MAX_STATUS_BYTES}
     text += _listener(folder, enrolment, enrolment.port, "mqtt")
     if enrolment.websockets_port is not None:
         text += _listener(folder, enrolment, enrolment.websockets_port, "websockets")
+    if enrolment.plain_port is not None:
+        lines = [
+            "# For meters that cannot do TLS. Its logins can touch nothing under capbit/.",
+            *_address(enrolment, enrolment.plain_port),
+            _logins(folder.plain_passwords, folder.plain_acl),
+        ]
+        text += "\n".join(["", *lines, ""])
     return text
 
 
@@ -76,11 +81,21 @@ def reload(folder: SiteFolder) -> bool:
     return False
 
 
-def _listener(folder: SiteFolder, enrolment: Enrolment, port: int, protocol: str) -> str:
+def _logins(passwords: Path, acl: Path) -> str:
+    return f"allow_anonymous false\npassword_file {passwords}\nacl_file {acl}"
+
+
+def _address(enrolment: Enrolment, port: int) -> list[str]:
     is_local = all(host in ("localhost", "127.0.0.1") for host in enrolment.hosts)
+    return (
+        [f"listener {port} 127.0.0.1", "socket_domain ipv4"] if is_local else [f"listener {port}"]
+    )
+
+
+def _listener(folder: SiteFolder, enrolment: Enrolment, port: int, protocol: str) -> str:
     lines = [
-        f"listener {port} 127.0.0.1" if is_local else f"listener {port}",
-        *["socket_domain ipv4"] * is_local,
+        *_address(enrolment, port),
+        *[_logins(folder.passwords, folder.acl)] * bool(enrolment.plain_port),
         f"protocol {protocol}",
         f"cafile {folder.ca_certificate}",
         f"certfile {folder.server_certificate}",

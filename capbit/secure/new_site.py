@@ -8,15 +8,18 @@ import shutil
 import socket
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from capbit.secure import mosquitto
 from capbit.secure.acl import CONTROL_USER, OPERATOR_USER
-from capbit.secure.certificates import new_authority, server_pair
 from capbit.secure.folder import PUBLIC, Enrolment, SiteFolder, explained, is_root, write_file
-from capbit.secure.logins import broker_urls, new_login
+from capbit.secure.logins import broker_urls, new_login, quoted
 from capbit_common.errors import ConfigError
 from capbit_control.membership.roster import Roster
 from capbit_control.rim.roster_file import RosterFile
+
+if TYPE_CHECKING:
+    from capbit.secure.certificates import KeyPair
 
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 _HOST_NAME = re.compile(r"(?!-)[a-z0-9-]{1,63}(\.(?!-)[a-z0-9-]{1,63})*")
@@ -26,7 +29,7 @@ _SITE_FILE = """\
 # The control unit's file. `capbit check site.toml` validates it.
 {connection}
 
-# How agents turn capacity bits into demands: "price" settles fastest; "aimd" is the paper's.
+# How the shares are found: "price" settles in a few rounds and stays; "aimd" is the paper's.
 policy = "price"
 # How long a grant lasts without an answer. Then the agent falls to its min.
 lease = "10 s"
@@ -86,7 +89,9 @@ def _entries(folder: SiteFolder) -> list[Path]:
     ]
 
 
-def _fill(folder: SiteFolder, enrolment: Enrolment) -> str | None:
+def _set_up_mosquitto(folder: SiteFolder, enrolment: Enrolment) -> tuple[str | None, "KeyPair"]:
+    from capbit.secure.certificates import new_authority, server_pair
+
     broker_user, broker_owner = mosquitto.account(folder.path)
     if broker_owner is not None:
         os.chown(folder.broker, *broker_owner)
@@ -97,6 +102,14 @@ def _fill(folder: SiteFolder, enrolment: Enrolment) -> str | None:
     write_file(folder.server_certificate, server.certificate)
     write_file(folder.server_key, server.key)
     write_file(folder.mosquitto_conf, mosquitto.conf_text(folder, enrolment, broker_user), PUBLIC)
+    if enrolment.plain_port is not None:
+        write_file(folder.plain_passwords, "")
+    return broker_user, authority
+
+
+def _fill(folder: SiteFolder, enrolment: Enrolment) -> str | None:
+    own = enrolment.own_broker
+    broker_user, authority = (None, None) if own else _set_up_mosquitto(folder, enrolment)
     write_file(folder.passwords, "")
     for user, secrets, file, template in (
         (CONTROL_USER, folder.control, folder.site_file, _SITE_FILE),
@@ -107,8 +120,8 @@ def _fill(folder: SiteFolder, enrolment: Enrolment) -> str | None:
         _hand_over(secrets)
         for name, content in login.files.items():
             write_file(secrets / name, content)
-        brokers = broker_urls(["localhost"], enrolment.port)
-        connection = login.keys(enrolment.site, brokers, f"{secrets.name}/")
+        brokers = quoted(own) if own else broker_urls(["localhost"], enrolment.port)
+        connection = login.keys(enrolment.site, brokers, f"{secrets.name}/", has_ca=not own)
         write_file(file, template.format(connection=connection), PUBLIC)
         folder.set_login(user, login.line)
     # No agent can hold a lease yet, so the first start need not wait for one to run out.

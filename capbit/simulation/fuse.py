@@ -32,7 +32,7 @@ class Fuse:
         #: The same number for any length of run, since stretches merge as it goes on.
         self.samples: list[Sample] = []
         self._stretch_s = 0.05
-        self._counted_until = self._spell_s = 0.0
+        self.counted_until = self._spell_s = 0.0
         self._used = self._free = 0.0
         #: What its meter sees, added up over time: in truth, as counted, and at the last reading.
         self._seen = self._count = self._seen_when_read = 0.0
@@ -52,7 +52,7 @@ class Fuse:
 
     def advance(self, now: float) -> None:
         """Books the time since the last call. Call it before any figure changes."""
-        since, self._counted_until = self._counted_until, now
+        since, self.counted_until = self.counted_until, now
         if (span_s := now - since) <= 0:
             return
         free = max(self.capacity - self.other, 0)

@@ -60,11 +60,7 @@ def _compare_with_optimum(run: Run, result: dict[str, Any]) -> None:
     cast = [p for p in run.script.cast if agents[p.name]["state"] != "not admitted"]
     if not cast:
         return
-    resources = run.status.resources
-    capacities = [
-        *(r.capacity for r in resources),
-        *(at.capacity for r in resources for at in r.limits or ()),
-    ]
+    capacities = [column.capacity for column in run.status.columns]
     grants = np.array([list(agents[profile.name]["grant"].values()) for profile in cast])
     in_turns = 0 < site.turn_s <= run.script.time_s
     preferences, best = best_shares(site, cast, capacities, grants, in_turns=in_turns)

@@ -71,7 +71,7 @@ def tls_context(broker: Broker) -> ssl.SSLContext:
     return context
 
 
-def dial(broker: Broker, address: Address) -> Client:
+def dial(broker: Broker, address: Address, will: tuple[str, bytes] | None = None) -> Client:
     """Returns a client that has sent its CONNECT. Blocks, and raises OSError or ValueError."""
     silent = {at for at in broker.addresses if now() < _timed_out_at.get(at, -math.inf) + _SHUN_S}
     if address in silent and not silent.issuperset(broker.addresses):
@@ -87,6 +87,8 @@ def dial(broker: Broker, address: Address) -> Client:
     client.connect_timeout = 3.0
     if broker.username is not None:
         client.username_pw_set(broker.username, broker.password)
+    if will is not None:
+        client.will_set(*will, retain=True)
     if address.tls:
         client.tls_set_context(tls_context(broker))
     if address.websocket:

@@ -53,6 +53,7 @@ class Link:
         on_ready: Callback | None = None,
         on_idle: Callback | None = None,
         patient: bool = True,
+        will: tuple[str, bytes] | None = None,
     ) -> None:
         #: Why the link is down, in words for a person.
         self.problem: str | None = None
@@ -71,7 +72,7 @@ class Link:
         self._on_message = on_message
         self._on_ready = on_ready
         self._on_idle = on_idle
-        self._patient = patient
+        self._patient, self._will = patient, will
         self._client: Client | None = None
         self._stream: Stream | None = None
         self._descriptor = -1
@@ -94,7 +95,7 @@ class Link:
     def address(self) -> Address:
         return self._broker.addresses[self._attempt % len(self._broker.addresses)]
 
-    def publish(self, topic: str, payload: bytes) -> None:
+    def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
         if (stream := self._stream) is None:
             return
         if len(topic) + len(payload) + _HEADER_BYTES > self.most_bytes:
@@ -102,7 +103,7 @@ class Link:
             return
         was_idle = not stream.unsent
         try:
-            stream.publish(topic, payload)
+            stream.publish(topic, payload, retain)
         except OSError:
             self._lost()
             return
@@ -126,7 +127,7 @@ class Link:
 
         def job() -> None:
             try:
-                self._loop.post(partial(self._opened, dial(self._broker, address)))
+                self._loop.post(partial(self._opened, dial(self._broker, address, self._will)))
             except (OSError, ValueError) as error:
                 self._loop.post(partial(self._retry, explain(error, address)))
 

@@ -1,6 +1,6 @@
 """What operators' tools and the control unit say to each other."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -73,6 +73,8 @@ class ResourceStatus(Message):
     within: tuple[str, ...] | None = None
     #: The resource has no capacity of its own; `capacity` is the most that its limits allow.
     limits_only: bool | None = None
+    #: Where there is a meter: the capacity as it was set.
+    set_capacity: float | None = None
 
 
 @dataclass(slots=True)
@@ -134,6 +136,19 @@ class Status(Message):
     #: The control units that stand by, on a site that has had one.
     standbys: tuple[StandbyStatus, ...] | None = None
     v: Literal[1] = 1
+
+    @property
+    def limits(self) -> list[ResourceStatus]:
+        """Each by its full name, such as "current.garage"."""
+        return [
+            replace(limit, name=f"{resource.name}.{limit.name}")
+            for resource in self.resources
+            for limit in resource.limits or ()
+        ]
+
+    @property
+    def columns(self) -> list[ResourceStatus]:
+        return [*self.resources, *self.limits]
 
 
 @dataclass(slots=True)

@@ -76,10 +76,10 @@ class Stream:
             self._write = self._outgoing.send
         self.unsent = self._outgoing.unsent
 
-    def publish(self, topic: str, payload: bytes) -> None:
+    def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
         name = topic.encode()
         body = len(name).to_bytes(2) + name + self._no_properties + payload
-        header, length = [_PUBLISH], len(body)
+        header, length = [_PUBLISH | retain], len(body)
         while length > 127:
             header.append(length & 127 | 128)
             length >>= 7

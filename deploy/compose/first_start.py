@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-from capbit.secure.acl import CONTROL_USER, OPERATOR_USER, Access, acl_text
+from capbit.secure.acl import CONTROL_USER, OPERATOR_USER, Access, acl_text, standby_user
 from capbit.secure.folder import write_file
 from capbit.secure.passwords import new_password, password_line
 from capbit_common.errors import ConfigError
@@ -13,10 +13,11 @@ from capbit_control.membership.roster import Roster
 from capbit_control.rim.roster_file import RosterFile
 
 DATA = Path("/data")
-AGENT_USER = "agent"
+AGENT_USER, STANDBY = "agent", "compose"
 #: Each folder is a volume, which only the service with that login mounts.
 PASSWORD_FILES = {
     CONTROL_USER: DATA / "control" / "password",
+    standby_user(STANDBY): DATA / "standby" / "password",
     OPERATOR_USER: DATA / "operator" / "password",
     AGENT_USER: DATA / "agent" / "password",
 }
@@ -40,8 +41,9 @@ def main() -> None:
         read=(topics.reply("+"), topics.change("+")),
         write=(topics.report("+"), topics.request("+")),
     )
-    meters = [resource.meter.topic for resource in site.resources if resource.meter]
-    write_file(DATA / "broker" / "acl", acl_text(site.name, meters, {AGENT_USER: replicas}))
+    meters = [meter.topic for meter in site.meters]
+    rules = acl_text(site.name, meters, {AGENT_USER: replicas}, [STANDBY])
+    write_file(DATA / "broker" / "acl", rules)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,9 @@ tests:
       - { series: 'capbit_agents{site="a",state="late"}', values: 1x10 }
       - { series: 'capbit_resource_capacity{site="a",resource="power"}', values: 20x10 }
       - { series: 'capbit_resource_granted{site="a",resource="power"}', values: 20x10 }
+      - { series: 'capbit_limit_capacity{site="a",resource="power",limit="L1"}', values: 8x10 }
+      - { series: 'capbit_limit_granted{site="a",resource="power",limit="L1"}', values: 8x10 }
+      - { series: 'capbit_standbys_ready{site="a"}', values: 1x10 }
       - { series: 'capbit_site_info{site="b",phase="meter only"}', values: 1x10 }
       - { series: 'capbit_resource_capacity{site="b",resource="power"}', values: 20x10 }
       - { series: 'capbit_resource_granted{site="b",resource="power"}', values: 21x10 }
@@ -29,6 +32,10 @@ tests:
       - { series: 'capbit_control_up{site="b"}', values: 0x10 }
       - { series: 'capbit_resource_capacity{site="c",resource="power"}', values: 20x10 }
       - { series: 'capbit_resource_granted{site="c",resource="power"}', values: 21x10 }
+      - { series: 'capbit_limit_capacity{site="c",resource="power",limit="L1"}', values: 8x10 }
+      - { series: 'capbit_limit_granted{site="c",resource="power",limit="L1"}', values: 9x10 }
+      - { series: 'capbit_limit_meter_stale{site="c",resource="power",limit="L1"}', values: 1x10 }
+      - { series: 'capbit_standbys_ready{site="c"}', values: 0x10 }
       - { series: 'capbit_meter_stale{site="c",resource="power"}', values: 1x10 }
       - { series: 'capbit_agents{site="c",state="counted"}', values: 5x10 }
       - { series: 'capbit_agents{site="c",state="late"}', values: 2x10 }
@@ -44,3 +51,6 @@ tests:
           - { labels: '{alertname="CapbitMeterStale",site="c"}', value: 1 }
           - { labels: '{alertname="CapbitAgentsLate",site="c"}', value: 1 }
           - { labels: '{alertname="CapbitAgentsInTrouble",site="c"}', value: 1 }
+          - { labels: '{alertname="CapbitLimitOverCapacity",site="c"}', value: 1 }
+          - { labels: '{alertname="CapbitLimitMeterStale",site="c"}', value: 1 }
+          - { labels: '{alertname="CapbitNoStandbyReady",site="c"}', value: 1 }

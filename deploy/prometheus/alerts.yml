@@ -52,3 +52,25 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The meter of {{ $labels.resource }} at {{ $labels.site }} is silent."
+
+      - alert: CapbitLimitOverCapacity
+        expr: capbit_limit_granted > 1.001 * capbit_limit_capacity
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "Grants on {{ $labels.resource }}.{{ $labels.limit }} at {{ $labels.site }} exceed its capacity; check the agents' mins."
+
+      - alert: CapbitLimitMeterStale
+        expr: capbit_limit_meter_stale == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "The meter of {{ $labels.resource }}.{{ $labels.limit }} at {{ $labels.site }} is silent."
+
+      # Only a site that has had a standby has this series.
+      - alert: CapbitNoStandbyReady
+        expr: capbit_standbys_ready == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "No standby could take over at {{ $labels.site }}; capbit status says why."

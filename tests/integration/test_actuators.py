@@ -238,7 +238,7 @@ def test_the_python_example_in_the_docs_follows_its_grant(tmp_path, broker):
     assert lines[0] == lines[-1] == "streaming at 0.5 Mbps"
 
 
-def test_an_agent_without_actuators_loads_none_of_their_drivers(broker):
+def test_an_agent_without_actuators_starts_no_thread_for_them_and_loads_no_docker(broker):
     code = (
         "import sys, threading, capbit\n"
         f"with capbit.Agent(name='a', broker='{broker.url}'):\n"
@@ -246,7 +246,7 @@ def test_an_agent_without_actuators_loads_none_of_their_drivers(broker):
     )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert "capbit-dial" in loaded
-    assert not re.search(r"capbit-actuator|actuators\.device|docker", loaded)
+    assert not re.search(r"capbit-actuator|docker", loaded)
 
 
 @pytest.mark.parametrize("command", ["agent", "control"])

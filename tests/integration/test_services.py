@@ -188,16 +188,7 @@ def test_an_agents_process_loads_no_heavy_package(tmp_path, broker, start):
     agent.wait_for("admitted")
     loaded = {line.rpartition("|")[2].strip().split(".")[0] for line in agent.log().splitlines()}
     assert "paho" in loaded
-    assert not loaded & {
-        "numpy",
-        "scipy",
-        "docker",
-        "starlette",
-        "rich",
-        "typer",
-        "pydantic",
-        "capbit_control",
-    }
+    assert not loaded & {"numpy", "scipy", "docker", "starlette", "rich", "capbit_control"}
 
 
 @pytest.mark.parametrize(

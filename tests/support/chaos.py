@@ -44,10 +44,18 @@ def chaos(seed, rounds=FAULTY_ROUNDS):
     agents = []
     for n in range(rng.randint(3, 5)):
         cost = f"{rng.uniform(1, 4):.2f}*link^2 + {rng.uniform(1, 4):.2f}*disk^2"
-        agent = {"name": f"a{n}", "cost": cost, "max": {"disk": rng.choice((4, 10))}, **rng.choice(kinds)}
+        agent = {
+            "name": f"a{n}",
+            "cost": cost,
+            "max": {"disk": rng.choice((4, 10))},
+            **rng.choice(kinds),
+        }
         if settle_s and sometimes(0.7):
             rules = {"settle": settle_s, "timeout": 0.4, "interval": rng.choice((0, 1))}
-            agent |= {"actuators": {"link": rules, "disk": rules}, "follows_in": settle_s * rng.random()}
+            agent |= {
+                "actuators": {"link": rules, "disk": rules},
+                "follows_in": settle_s * rng.random(),
+            }
         agents.append(agent)
     if is_crowded:  # so that a signal can miss more members than it names
         agents.append({"name": "crowd", "count": 18, "weight": 0.02})
@@ -105,7 +113,11 @@ def add_a_meter(table, rng, rounds):
     link["meter"]["includes_agents"] = rng.random() < 0.8
     # A meter's promise rests on readings no older than `lag`, the network's delay included.
     table["faults"]["delay"] = min(table["faults"]["delay"], 0.3)
-    seen = {"period": rng.choice((0.3, 1)), "lag": rng.uniform(0, 2), "noise": rng.choice((0, 0.01))}
+    seen = {
+        "period": rng.choice((0.3, 1)),
+        "lag": rng.uniform(0, 2),
+        "noise": rng.choice((0, 0.01)),
+    }
     table["world"] = {"link": {"load": rng.uniform(0, 25), **seen}}
     for _ in range(2):
         load = {"link": rng.uniform(-15 * signed, 30)}
@@ -114,7 +126,9 @@ def add_a_meter(table, rng, rounds):
         agent["usage"] = {"link": {}}
         for _ in range(2):
             takes = {"link": rng.choice((0, 5, "all"))}
-            table["events"].append({"round": rng.randrange(rounds), "agent": agent["name"], "takes": takes})
+            table["events"].append(
+                {"round": rng.randrange(rounds), "agent": agent["name"], "takes": takes}
+            )
 
 
 def edited(table, rng):
@@ -135,7 +149,9 @@ def under_faults(seed):
     network, soon = world.network, partial(rng.uniform, 0, FAULTY_ROUNDS * 0.12)
     for host in world.agents:
         host.remembers = rng.random() < 0.7
-        is_plain = not (host.profile.off_below or world.site.has_limits or "usage" in table["agents"][0])
+        is_plain = not (
+            host.profile.off_below or world.site.has_limits or "usage" in table["agents"][0]
+        )
         host.knows = () if is_plain and rng.random() < 0.15 else FEATURES
         host.remembers &= bool(host.knows)
     if rng.random() < 0.3:

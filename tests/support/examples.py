@@ -10,4 +10,4 @@ def run_example(name):
     result = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=280)
     assert result.returncode == 0 and "Traceback" not in result.stderr, result.stderr
     lines = [line.partition(":")[2] for line in result.stdout.splitlines()]
-    return [[float(figure) for figure in re.findall(r"[\d.]+", line)] for line in lines]
+    return [[float(figure) for figure in re.findall(r"(?<= )[\d.]+", line)] for line in lines]

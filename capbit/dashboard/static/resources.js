@@ -15,7 +15,8 @@ export function showResources(view, openAgent) {
     const use = resource.use === null ? "" : ` (${whole(100 * resource.use)}%)`;
     setText(find("h2", card), resource.name);
     setText(find(".amount b", card), resource.granted);
-    setText(find(".amount span", card), `${measured ? "measured" : "granted"} of ${resource.capacity}${use}`);
+    const of = resource.limits_only ? "within its limits" : `of ${resource.capacity}${use}`;
+    setText(find(".amount span", card), `${measured ? "measured" : "granted"} ${of}`);
     const meter = { fresh: "less metered load", stale: "meter silent" }[resource.meter];
     const details = [`demand ${resource.demand}`, counted(resource.events, "capacity event")];
     if (meter && !(measured && resource.meter === "fresh")) details.push(meter);
@@ -24,15 +25,36 @@ export function showResources(view, openAgent) {
     setText(bit, `bit ${resource.bit}`);
     bit.classList.toggle("set", resource.bit === 1);
     const change = find(".change", card);
-    change.hidden = !view.changeable;
+    change.hidden = !view.changeable || resource.limits_only;
     change.ariaLabel = `Change capacity of ${resource.name}`;
 
     const chart = find(".chart", card);
     chart.ariaLabel = `Demand, grants and capacity of ${resource.name} over time`;
     const { lines, symbol } = resource;
-    const traces = ["demand", "granted", "capacity"].flatMap((kind) => line(kind, view.times, lines[kind], symbol));
+    const kinds = resource.limits_only ? ["demand", "granted"] : ["demand", "granted", "capacity"];
+    const traces = kinds.flatMap((kind) => line(kind, view.times, lines[kind], symbol));
     draw(chart, [...traces, bitStrip(view.times, lines.bit)], { spanS: view.span_s, symbol });
+    showLimits(card, view.changeable);
     showBars(card);
+  });
+}
+
+function showLimits(card, changeable) {
+  const list = find(".limits", card);
+  list.hidden = !card.resource.limits.length;
+  fill(list, card.resource.limits, () => fromTemplate("limit"), (row, limit) => {
+    const [name, figures, change] = row.children;
+    const notes = [`${limit.granted} of ${limit.capacity}`];
+    if (limit.holds) notes.push(`holds back ${counted(limit.holds, "agent")}`);
+    if (limit.meter === "stale") notes.push("meter silent");
+    row.className = limit.use > 1.001 ? "bad" : "";
+    row.style.setProperty("--depth", limit.depth);
+    row.style.setProperty("--part", `${100 * Math.min(limit.use ?? 0, 1)}%`);
+    setText(name, limit.label);
+    setText(figures, notes.join(" · "));
+    change.hidden = !changeable;
+    change.ariaLabel = `Change capacity of ${limit.name}`;
+    change.onclick = () => askForCapacity(limit);
   });
 }
 

@@ -38,7 +38,7 @@ export function showHealth(view) {
 function health({ states, resources, warnings, phase }) {
   const troubled = Object.entries(states).filter(([state]) => ["warn", "bad"].includes(STATES[state].tone));
   const number = troubled.reduce((sum, [, n]) => sum + n, 0);
-  if (resources.some((resource) => resource.use > 1.001)) return ["bad", "Over capacity"];
+  if (resources.flatMap((r) => [r, ...r.limits]).some(({ use }) => use > 1.001)) return ["bad", "Over capacity"];
   if (troubled.some(([state]) => state !== "late")) {
     return ["bad", `${counted(number, "agent")} in trouble`];
   }
@@ -57,15 +57,22 @@ export function showSummary(view) {
   const metered = view.phase === "meter only";
   const who = live ? `${counted(live, "agent")} ${live === 1 ? "uses" : "share"}` : "Waiting for agents to share";
   setText(find("#headline"), `${metered ? "Metered devices share" : who} ${what}`);
-  const how = "Each round, agents report their demand and hear one bit per resource.";
+  const heard = view.policy === "price" ? "a price" : "one bit";
+  const how = `Each round, agents report their demand and hear ${heard} per resource.`;
   setText(find("#explanation"), `${PHASES[view.phase] ?? how} The policy is ${view.policy}.`);
 
   const others = Object.entries(states).filter(([state]) => state !== "counted");
-  const rest = others.map(([state, n]) => `${whole(n)} ${state}`).join(", ");
+  const waiting = view.off["waiting for its turn"];
+  const rest = [...others, ...(waiting ? [["waiting", waiting]] : [])].map(([state, n]) => `${whole(n)} ${state}`).join(", ");
   showFact("agents", `${whole(states.counted ?? 0)} of ${whole(members)}`, rest || (members ? "all on time" : "none has joined"));
   find("#fact-agents").hidden = metered;
   showFact("rounds", rates ? rough(rates.rounds) : "–", `round ${whole(view.rounds)}`);
   showFact("traffic", rates?.bytes ?? "–", rates ? `${rough(rates.messages)} messages/s` : "");
+  find("#fact-standby").hidden = !view.standbys;
+  if (view.standbys) {
+    const ready = view.standbys.filter(({ problem }) => !problem).length;
+    showFact("standby", ready ? "Ready" : "Not ready", `${ready} of ${view.standbys.length} can take over`);
+  }
   find("#fact-distance").hidden = !distance;
   if (distance) {
     showFact("distance", percent(distance.now && Math.max(...distance.now)), `${distance.of}s, at worst`);

@@ -1,7 +1,7 @@
 // The table of agents. The server sorts, searches and pages it, so its size is fixed.
 
 import { fill, find, make, setText } from "./dom.js";
-import { STATES, whole } from "./words.js";
+import { OFF, STATES, whole } from "./words.js";
 
 let shown = { page: 0, pages: 1 };
 
@@ -49,12 +49,15 @@ function showRow(row, agent) {
     if (index === 0) {
       setText(inner, agent.name);
     } else if (index === 1) {
-      inner.className = `pill ${STATES[agent.state].tone}`;
-      setText(inner, agent.state);
+      const off = agent.state === "counted" && agent.off;
+      inner.className = `pill ${off ? "" : STATES[agent.state].tone}`;
+      inner.title = off ? OFF[off].meaning : "";
+      setText(inner, off ? OFF[off].label : agent.state);
     } else {
       inner.className = cell ? "share" : "quiet";
       inner.style.setProperty("--part", `${100 * (cell?.part ?? 0)}%`);
       setText(inner, cell?.text ?? "–");
+      inner.parentElement.dataset.note = cell?.held_by ? `held by ${cell.held_by}` : "";
     }
   });
 }

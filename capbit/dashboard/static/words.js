@@ -9,6 +9,13 @@ export const STATES = {
   left: { tone: "", meaning: "It has stopped. If its device stays at its min, that is still reserved." },
 };
 
+export const OFF = {
+  "waiting for its turn": { label: "waiting for its turn", meaning: "Not all fit, so they take turns." },
+  "no room": { label: "off: no room", meaning: "The least that it can take does not fit." },
+  dwell: { label: "off: dwell", meaning: "It stays off for its dwell time." },
+  idle: { label: "off: idle", meaning: "It took nothing, so it lends its share." },
+};
+
 export const whole = (figure) => Math.round(figure).toLocaleString("en");
 export const rough = (figure) => (figure >= 10 ? whole(figure) : String(Number(figure.toPrecision(2))));
 export const counted = (number, noun) => `${whole(number)} ${noun}${number === 1 ? "" : "s"}`;

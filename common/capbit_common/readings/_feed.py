@@ -80,7 +80,8 @@ class Reader:
         topic, stale_s = self.feed.topic, self.feed.stale_s
         if self.period_s is not None and self.period_s > stale_s:
             return (
-                f"figures on {topic} come {self.period_s:.0f} s apart, but last only {stale_s:g} s; "
+                f"figures on {topic} come {self.period_s:.0f} s apart, "
+                f"but last only {stale_s:g} s; "
                 f'have them sent more often, or write stale = "{math.ceil(2.5 * self.period_s)} s"'
             )
         if self.is_fresh(now):

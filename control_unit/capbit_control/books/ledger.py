@@ -166,7 +166,8 @@ class Ledger:
         """The least that each device is set to, though it may not have got there yet."""
         settings = self.grant.copy()
         seats = list(self._holding)
-        settings[seats] = np.minimum(self.held[seats], settings[seats])
+        # A starting device is at its `min` before that is granted.
+        settings[seats] = np.minimum(self.held[seats], np.maximum(settings, self.floor)[seats])
         return settings
 
     def immovable(self) -> Floats:

@@ -16,7 +16,9 @@ from capbit_control.site import Meter
 
 #: A change by less than this part of the capacity may be the meter's noise.
 _NOISE = 0.05
-#: Such a fall counts once it has lasted this long.
+#: In an overload, a range below this part of the capacity is not worth the doubt.
+_NARROW = 0.01
+#: A fall within the noise counts once it has lasted this long.
 _NOISE_S = 5.0
 #: For a reading's and a report's way through the broker.
 _SLACK_S = 0.25
@@ -83,6 +85,8 @@ class Gauge:
         elif edge.load - most > self._other + self._noise(capacity):
             # Devices that were on their way up may be there still, so do not count on the most.
             self._other = edge.load - min(max(self._last_use, least), most)
+        elif edge.load > capacity and most - least < _NARROW * capacity:
+            self._other = max(self._other, edge.most_other)
         else:
             self._other = max(self._other, edge.load - most)
         self._last_use = edge.load - self._other

@@ -15,7 +15,7 @@ __all__ = [
     "SCENARIO_KEYS",
     "SITE_VARIABLES",
     "ControlConfig",
-    "load_control",
     "by_column",
+    "load_control",
     "read_site",
 ]

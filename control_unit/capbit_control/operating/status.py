@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from capbit_common.operator_messages import AgentState, AgentStatus, ResourceStatus, Status
+from capbit_common.operator_messages import AgentState, AgentStatus, ResourceStatus, Status, Totals
 from capbit_control.books.wiring import Floats
 from capbit_control.machine import ControlMachine
 from capbit_control.membership.members import Member
@@ -26,12 +26,18 @@ class Books:
     demand: Floats
     grant: Floats
     average: Floats
+    floor: Floats
 
 
 def books(unit: ControlMachine) -> Books:
     ledger, members = unit.ledger, unit.members.by_name
     seats = [member.seat for member in members.values()]
-    return Books(list(members), ledger.demand[seats], ledger.grant[seats], ledger.average[seats])
+    tables = (ledger.demand, ledger.grant, ledger.average, ledger.floor)
+    return Books(list(members), *(table[seats] for table in tables))
+
+
+def last_totals(unit: ControlMachine) -> Totals | None:
+    return unit.history.last
 
 
 def set_capacities(unit: ControlMachine) -> list[float]:
@@ -185,6 +191,7 @@ def _resources(unit: ControlMachine, now: float) -> Iterator[ResourceStatus]:
             mean_granted=means[c],
             meter=None if gauge is None else "fresh" if gauge.reader.is_fresh(now) else "stale",
             within=(column.limit and column.limit.within) or None,
+            set_capacity=None if gauge is None else unit.capacities.nominal[c],
         )
         statuses.append(status)
     for j, resource in enumerate(site.resources):

@@ -189,7 +189,7 @@ class Shares:
             weight = taker.weight[j] if taker.weight else grant
             top = max(taker.top[j] if taker.weight and taker.top else grant, lows[seat])
             debt = turns.debts.get(taker.name, 0.0)
-            # No guess switches off a device that still fits, and nor does another's weight in a dwell.
+            # No guess switches off a device that still fits, nor does another's weight in a dwell.
             rank = (2 if taker.dwelling else 0 if sure else 1) if grant else 0
             weight = weight or (math.ulp(1) if rank == 2 else 0)
             on, has = columns[class_of[seat]], taker.share.get(j, max(grant, ledger.held[seat, j]))

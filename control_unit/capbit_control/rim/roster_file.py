@@ -103,5 +103,6 @@ class RosterFile:
             self.close()
             raise CapbitError(
                 f"another control unit is already running with the roster {self.path}; "
-                "a site has only one, so stop the other first, or give a standby a --state of its own"
+                "a site has only one, so stop the other first, "
+                "or give a standby a --state of its own"
             ) from None

@@ -59,3 +59,39 @@ def test_mistakes_show_without_a_site(check, text, suffix, message):
 )
 def test_a_formula_that_suits_some_site_passes(check, text):
     assert "agent" in check(text)
+
+
+def test_a_sites_limits_are_shown_as_a_tree_with_who_is_on_each(check):
+    lines = check(
+        """
+        agents = [{ name = "van" }, { name = "bay", count = 2 }]
+        [resources.current.limits]
+        garage = { capacity = "16 A", agents = ["bay-*"], within = ["L1"] }
+        L1 = { capacity = "35 A", agents = { van = 0.5 } }
+        """
+    ).splitlines()
+    assert lines[3:5] == [
+        "  L1 (35 A): van × 0.5, bay-01, bay-02",
+        "    garage (16 A): bay-01, bay-02",
+    ]
+    assert 'policy = "price"' in lines[5]
+
+
+def test_an_agents_file_is_said_in_words_with_its_pitfalls(check):
+    said = check(
+        """
+        name = "car"
+        min = { current = "6 A" }
+        actuators.current = { topic = "car/set", unit = "A" }
+        usage.current = { topic = "car/amps" }
+        [[triggers]]
+        topic = "person"
+        above = 0
+        weight = 4
+        max = { current = "9 A" }
+        """
+    )
+    assert "Of current it takes never less than 6 A." in said
+    assert "It reads its use of current from car/amps" in said
+    assert "it has a weight of 4 and a max of 9 A current while person is above 0" in said
+    assert all(fix in said for fix in ("off_below = ", "settle = ", "timeout = "))

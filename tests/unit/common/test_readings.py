@@ -1,7 +1,11 @@
 import pytest
 
-from capbit_common.readings import parse_reading
+from capbit_common.readings import Feed, Reader
 from capbit_common.wire import BadMessage
+
+
+def read(payload, path=(), wanted="W"):
+    return Reader(Feed("t", path), wanted).read(payload, 0).value
 
 
 @pytest.mark.parametrize(
@@ -20,7 +24,7 @@ from capbit_common.wire import BadMessage
     ],
 )
 def test_the_payloads_of_common_meters_are_read(payload, path):
-    assert parse_reading(payload, path) == 1500
+    assert read(payload, path) == 1500
 
 
 @pytest.mark.parametrize(
@@ -37,4 +41,57 @@ def test_the_payloads_of_common_meters_are_read(payload, path):
 )
 def test_a_message_without_a_figure_is_no_reading(payload, path):
     with pytest.raises(BadMessage):
-        parse_reading(payload, path)
+        read(payload, path)
+
+
+@pytest.mark.parametrize(
+    ("payload", "path", "amps"),
+    [
+        (b"9.5 A", (), 9.5),
+        (b"9500 mA", (), 9.5),
+        (b"009*A", (), 9),
+        (b"10:95:20", ("[1]",), 95),
+        (b'{"Current":[1,2,3]}', ("Current[1]",), 2),
+        (b'{"Current":[1,2,3]}', ("Current[sum]",), 6),
+        (b'{"phases":[{"i":1},{"i":7}]}', ("phases[max]", "i"), 7),
+        (b'{"":{"Current":4}}', ("", "Current"), 4),
+    ],
+)
+def test_units_phases_and_odd_keys_are_read(payload, path, amps):
+    assert read(payload, path, "A") == pytest.approx(amps)
+
+
+@pytest.mark.parametrize(
+    ("payload", "path", "fix"),
+    [
+        (b'{"ENERGY":{"Current":4}}', ("Curent",), 'path = "ENERGY.Current"'),
+        (b"10:95:20", (), 'path = "[max]"'),
+        (b"net bytes_sent=4i", (), 'path = "bytes_sent"'),
+        (b"4 kWh", (), "kWh cannot be put in A"),
+    ],
+)
+def test_an_unreadable_payload_is_shown_with_the_fix(payload, path, fix):
+    reader = Reader(Feed("t", path), "A")
+    with pytest.raises(BadMessage):
+        reader.read(payload, 0)
+    assert fix in reader.problem(0)
+    assert payload.decode() in reader.problem(0)
+
+
+@pytest.mark.parametrize("lines_a_message", [1, 2, 5])
+def test_a_counter_in_batches_goes_by_its_own_timestamps(lines_a_message):
+    reader = Reader(Feed("t", ("sent",), "B", counter=True), "Mbps")
+    lines = [f"net,if=eth0 sent={n * 10**6}i {(1700000000 + n) * 10**9}" for n in range(10)]
+    readings = [
+        reader.read("\n".join(lines[n : n + lines_a_message]).encode(), 5 * (n // 5) + n / 1e3)
+        for n in range(0, 10, lines_a_message)
+    ]
+    assert [r.value for r in readings[1:]] == pytest.approx([8] * (len(readings) - 1))
+
+
+def test_a_sender_slower_than_stale_is_named_with_its_period():
+    reader = Reader(Feed("t"), "A")
+    reader.read(b"1", 0)
+    reader.read(b"1", 300)
+    assert "300 s apart" in reader.problem(301)
+    assert 'stale = "750 s"' in reader.problem(301)

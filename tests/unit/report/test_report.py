@@ -17,7 +17,7 @@ from capbit.report.trace import BIT, DEMAND, GRANTED, Snapshot, Trace
 from capbit.scenario.load import load_scenario
 from capbit.scenario.paper import paper_table
 from capbit.simulation.result import summarise
-from capbit.simulation.simulator import simulation_of
+from capbit.simulation.simulator import Length, play
 from capbit_common import extras
 from capbit_common.errors import CapbitError, ConfigError
 from tests.support.scenarios import weighted
@@ -26,7 +26,7 @@ from tests.support.scenarios import weighted
 def sampled(table, rounds):
     scenario = load_scenario(table, environ={})
     sampler = Sampler(scenario)
-    run = simulation_of(scenario).run(rounds, sampler)
+    run = play(scenario, Length(rounds), sampler)
     trace = sampler.finish(run)
     return run, trace, compare(trace, scenario.site)
 

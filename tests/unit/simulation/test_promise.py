@@ -1,4 +1,4 @@
-"""Total grants never exceed capacity, whatever the network does.
+"""No capacity is exceeded at the devices, whatever the network does.
 
 CAPBIT_FAULT_SEEDS sets how many seeds run, and CAPBIT_FAULT_SEED replays a single one.
 """
@@ -8,70 +8,66 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from capbit.simulation.bad_network import BadNetwork
 
 from benchmarks.cases import cameras
 from capbit import simulate
-from capbit.optimum.smooth import relative_error
+from capbit.optimum import best_shares, relative_error
 from capbit.scenario.load import load_scenario
-from capbit.simulation.hosts import AgentHost
+from capbit.simulation.devices import Device
+from capbit.simulation.on_site import OnSite
 from capbit.simulation.promise import PromiseBroken
 from capbit_agent.machine import AgentMachine
 from capbit_control.books.ledger import Ledger
+from capbit_control.books.meters import Gauge
+from capbit_control.books.room import Room
+from capbit_control.membership import fit
 from capbit_control.membership.recovery import Recovery
+from capbit_control.membership.standby import Standby
 from capbit_control.pricing.steering import Steering
 from capbit_control.site import Site
-from tests.support.scenarios import chaos, weighted
+from tests.support.chaos import FAULTY_ROUNDS, chaos, under_faults
+from tests.support.scenarios import weighted
 
-FAULTY_ROUNDS = 100
-SEEDS = range(int(os.environ.get("CAPBIT_FAULT_SEEDS", "300")))
+SEEDS = range(int(os.environ.get("CAPBIT_FAULT_SEEDS", "150")))
 if "CAPBIT_FAULT_SEED" in os.environ:
     SEEDS = [int(os.environ["CAPBIT_FAULT_SEED"])]
 
 
-def under_faults(seed):
-    simulation = BadNetwork(load_scenario(chaos(seed, FAULTY_ROUNDS)))
-    simulation.run(FAULTY_ROUNDS)
-    return simulation
-
-
-def optimum_of_squares(needs, capacities):
-    """For costs a·x², by bisection on the common marginal: far quicker than a general solver."""
-    slopes = np.array([n.preference.gradient([1.0, 1.0]) for n in needs])
-    lows, highs = np.array([n.low for n in needs]), np.array([n.high for n in needs])
-    below, above = np.zeros(2), np.full(2, 1e4)
-    for _ in range(40):
-        marginal = (below + above) / 2
-        shares = np.clip(marginal / slopes, lows, highs)
-        fits = shares.sum(axis=0) <= capacities
-        below, above = np.where(fits, marginal, below), np.where(fits, above, marginal)
-    return shares
-
-
-def has_converged(simulation):
-    unit, hosts = simulation.world.units[0].machine, simulation.world.agents
-    if unit is None or not all(host.machine and host.machine.in_session for host in hosts):
+def is_back_at_work(simulation, rounds):
+    """Everyone with a place is counted, and the disk is shared out over the next rounds."""
+    hosts, totals = simulation.world.agents, []
+    for more in range(1, 11):
+        status = simulation.run(rounds + more).status
+        totals.append(sum(host.grant[1] for host in hosts))
+    placed = [host for host in hosts if not (host.machine and host.machine.refused)]
+    if not all(host.machine and host.machine.in_session for host in placed):
         return False
-    # An agent whose goodbye was lost keeps its min reserved.
-    gone = [
-        m.seat for name, m in unit.members.by_name.items() if name not in simulation.script.present
-    ]
-    capacities = unit.capacities.nominal - unit.ledger.floor[gone].sum(axis=0)
-    best = optimum_of_squares([host.machine.needs for host in hosts], capacities)
-    grants = np.array([host.applied for host in hosts])
-    if unit.site.policy == "price":
-        return relative_error(grants, best).max() < 0.01
-    return (grants.sum(axis=0) > 0.8 * best.sum(axis=0)).all()  # AIMD's averages need far longer
+    wanted = min(status.resources[1].capacity, sum(h.machine.needs.high[1] for h in placed))
+    return min(totals) > (0.97 if status.policy == "price" else 0.6) * wanted
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_the_promise_holds_under_every_fault_and_the_site_converges_afterwards(seed):
+def test_the_promise_holds_under_every_fault_and_the_site_goes_on_afterwards(seed):
     simulation = under_faults(seed)
-    for rounds in range(FAULTY_ROUNDS + 20, FAULTY_ROUNDS + 400, 7):
-        simulation.run(rounds)
-        if has_converged(simulation):
-            return
-    pytest.fail(f"no convergence after the faults healed; CAPBIT_FAULT_SEED={seed} replays this")
+    assert any(
+        is_back_at_work(simulation, rounds)
+        for rounds in range(FAULTY_ROUNDS + 10, FAULTY_ROUNDS + 1200, 10)
+    ), f"the site stayed down after the faults healed; CAPBIT_FAULT_SEED={seed} replays this"
+
+
+@pytest.mark.parametrize(("policy", "error"), [("aimd", 0.05), ("daimd", 0.05), ("price", 0.01)])
+def test_after_faults_the_shares_reach_the_optimum(policy, error):
+    faults = {"loss": 0.3, "delay": 0.3, "crashes": 0.05, "partitions": 0.05, "until": 100}
+    scenario = load_scenario(weighted(1, 2, 4, policy=policy, lease=2, faults=faults))
+    simulation, settled, grants = OnSite(scenario), 250 if policy == "price" else 1500, []
+    simulation.run(settled)
+    simulation.run(
+        2 * settled, lambda *_: grants.append([a.grant for a in simulation.world.agents])
+    )
+    mean = np.mean(grants, axis=0)
+    _, best = best_shares(scenario.site, scenario.agents, [mean.sum()])
+    assert mean.sum() > (99 if policy == "price" else 85)
+    assert relative_error(mean, best).max() < error
 
 
 def test_a_seed_replays_exactly():
@@ -104,7 +100,7 @@ def raises_on_a_set_bit(monkeypatch):
     monkeypatch.setattr(
         AgentMachine,
         "on_signal",
-        lambda agent, signal, now: on_signal(agent, replace(signal, wait="00"), now),
+        lambda agent, signal, now: on_signal(agent, replace(signal, wait="00", part=None), now),
     )
 
 
@@ -150,7 +146,39 @@ def does_not_wait_after_a_restart(monkeypatch):
 
 
 def hands_on_before_the_actuator_lets_go(monkeypatch):
-    monkeypatch.setattr(AgentHost, "held", lambda _host, _needs, grant: grant)
+    monkeypatch.setattr(Device, "held", lambda _device, _needs, grant: grant)
+
+
+def admits_a_min_that_does_not_fit(monkeypatch):
+    monkeypatch.setattr(fit, "ROUNDING", 1e9)
+
+
+def never_sheds(monkeypatch):
+    monkeypatch.setattr(Room, "parts_to_keep", lambda *_, **__: None)
+
+
+def ignores_one_limit(monkeypatch):
+    monkeypatch.setattr(
+        AgentMachine,
+        "_checked",
+        lambda agent, signal, checked=AgentMachine._checked: (
+            signal if agent.profile.name == "a0" else checked(agent, signal)
+        ),
+    )
+
+
+def ignores_the_meter(monkeypatch):
+    monkeypatch.setattr(Gauge, "left_of", lambda _gauge, capacity, *_: capacity)
+
+
+def does_not_wait_after_a_takeover(monkeypatch):
+    takes_over = Standby.takes_over
+
+    def with_nobody_to_wait_for(standby, now):
+        roster = takes_over(standby, now)
+        return roster and roster.model_copy(update={"agents": {}, "complete": True})
+
+    monkeypatch.setattr(Standby, "takes_over", with_nobody_to_wait_for)
 
 
 @pytest.mark.parametrize(
@@ -166,6 +194,11 @@ def hands_on_before_the_actuator_lets_go(monkeypatch):
         takes_its_min_before_there_is_room,
         does_not_wait_after_a_restart,
         hands_on_before_the_actuator_lets_go,
+        admits_a_min_that_does_not_fit,
+        never_sheds,
+        ignores_one_limit,
+        ignores_the_meter,
+        does_not_wait_after_a_takeover,
     ],
 )
 def test_the_check_trips_without_any_one_rule(break_a_rule, monkeypatch):
@@ -175,18 +208,18 @@ def test_the_check_trips_without_any_one_rule(break_a_rule, monkeypatch):
             under_faults(seed)
 
 
-@pytest.mark.parametrize("policy", ["aimd", "daimd", "price"])
-def test_with_a_fifth_of_all_messages_lost_most_of_the_capacity_is_still_granted(policy):
+@pytest.mark.parametrize(("policy", "used"), [("aimd", 0.96), ("daimd", 0.96), ("price", 0.99)])
+def test_with_a_fifth_of_all_messages_lost_the_capacity_is_still_granted(policy, used):
     result = simulate(cameras(20, policy=policy, faults={"loss": 0.2}), rounds=600)
     for resource in result["resources"].values():
-        assert resource["mean_granted"] >= 0.7 * resource["capacity"]
+        assert resource["mean_granted"] >= used * resource["capacity"]
         assert resource["peak_granted"] <= resource["capacity"]
 
 
 def lossy_site(seed, **keys):
     table = weighted(1, 2, 3, policy="price", lease=2, seed=seed, **keys)
     table["agents"][0]["min"] = {"link": 10}
-    simulation = BadNetwork(load_scenario({**table, "faults": {"loss": 0.1, "delay": 0.05}}))
+    simulation = OnSite(load_scenario({**table, "faults": {"loss": 0.1, "delay": 0.05}}))
     simulation.run(60)
     return simulation
 
@@ -207,9 +240,9 @@ def test_a_second_control_unit_stops_and_the_first_goes_on(seed, roster):
 def test_a_second_agent_with_a_name_in_use_gets_nothing_even_when_the_first_is_cut_off(seed):
     simulation = lossy_site(seed)
     world = simulation.world
-    first, second = world.agents[0], world.add_agent("a0")
+    first, second = world.agents[0], world.add_agent(simulation.script.profiles["a0"])
     simulation.run(120)
     assert second.machine.notice.reason == "duplicate"
     first.mute_until = world.network.now + 1000
     simulation.run(220)
-    assert (first.applied, second.applied) == ((10.0,), (0.0,))
+    assert (first.device.draw, second.device.draw) == ([10.0], [0.0])

@@ -62,7 +62,8 @@ class TotalsSearch:
         self._waited = self._waited + 1 if behind > _MOST_BEHIND else 0
         if not 0 < self._waited <= _LONGEST_WAIT:
             levels = tuple(np.rint(self._step(prices) * OCTAVE).astype(np.int64).tolist())
-            self.settled = levels == self.levels and self.miss < _STUCK
+            is_trying = any(each.is_trying for each in resources)
+            self.settled = levels == self.levels and self.miss < _STUCK and not is_trying
             self.levels, self.miss, self._waited = levels, 0 if self.settled else self.miss, 0
 
     def _step(self, prices: Floats) -> Floats:

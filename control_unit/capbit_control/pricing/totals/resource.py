@@ -65,6 +65,11 @@ class ResourceSearch:
             self._filling.remember(prices)
 
     @property
+    def is_trying(self) -> bool:
+        """Such a price may be a hair too high, which would starve an agent that takes no parts."""
+        return self._fallback is not None
+
+    @property
     def aims(self) -> Floats:
         """The middle of what is right."""
         return self.targets * (1 - self.tolerance / 2)

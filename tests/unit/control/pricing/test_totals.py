@@ -137,7 +137,7 @@ def test_released_agents_whose_demands_jump_settle_on_the_side_that_fits():
 
 
 def anything(seed):
-    """Costs or utilities of any scale, with bounds, spare capacity, coupling, limits and a change."""
+    """Curves of any scale, with bounds, spare capacity, coupling, limits and a change."""
     rng = Random(seed)
     names, is_cost = ["x", "y", "z"][: rng.randint(1, 3)], rng.random() < 0.7
     scale, coupling = 10 ** rng.uniform(-3, 5), rng.choice((0, 0, 0.5, 0.8))
@@ -186,3 +186,15 @@ def test_any_site_comes_to_rest_at_its_optimum(seed):
     history, best = follow_grants(anything(seed), 15, start=120)
     assert errors(history, best).max() < 1e-3
     assert (history == history[0]).all()
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_search_never_rests_a_hair_over_where_a_released_agent_would_starve(seed):
+    rng = Random(seed)
+    table = weighted(*(rng.randint(1, 4) for _ in range(3)), capacity=60, policy="price")
+    bench = Bench(table, absent=["a2"])
+    bench.rounds(20)
+    bench.start("a2", knows=()).on_connect(bench.now)
+    bench.rounds(40)
+    assert bench.signals[-1].bits == "0"
+    assert sum(bench.grants()) == pytest.approx(60)

@@ -1,0 +1,72 @@
+"""Set-ups that are allowed, and known to go wrong."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from capbit_agent.config import AgentConfig
+from capbit_agent.profile import Profile
+from capbit_common.units import format_amount, real_unit
+from capbit_control.site import Site
+
+_ELECTRIC = ("A", "mA", "W", "kW")
+_TASMOTA_PERIOD_S = 300
+
+
+def of_a_site(site: Site, agents: Sequence[Profile], *, policy_is_set: bool) -> Iterator[str]:
+    if not policy_is_set and site.policy == "aimd":
+        yield (
+            "hint: no policy is set, so it is the paper's aimd, whose grants keep rising and "
+            'falling around each share; for real devices write policy = "price"'
+        )
+    if not site.has_trials and any(agent.off_below for agent in agents):
+        yield (
+            "warning: on/off devices get all that fits, and take turns, only under "
+            'policy = "price" with its default search'
+        )
+    for column in site.columns:
+        if (meter := column.meter) is None:
+            continue
+        if meter.topic.startswith("tele/") and meter.feed.stale_s < _TASMOTA_PERIOD_S:
+            yield (
+                f"hint: Tasmota sends {meter.topic} every {_TASMOTA_PERIOD_S} s unless its "
+                f"TelePeriod is set, and a reading lasts {meter.feed.stale_s:g} s; "
+                "set TelePeriod 10"
+            )
+        if meter.fallback >= column.capacity > 0:
+            yield (
+                f"warning: the fallback of {column.name} is its whole capacity of "
+                f"{format_amount(column.capacity, column.unit)}, which leaves nothing for other "
+                "load while the meter is silent; lower it"
+            )
+        resource = site.resources[column.resource].name
+        if holders := [a.name for a in agents if resource in a.min and a.min[resource].value]:
+            yield (
+                f"warning: {holders[0]} has a min of {resource}, which is never shed, however high "
+                f"the other load on {column.name} is; if it can be switched off, use off_below"
+            )
+
+
+def of_an_agent(config: AgentConfig) -> Iterator[str]:
+    profile = config.profile
+    for resource, low in profile.min.items():
+        if low.value and real_unit(low.unit)[1] in _ELECTRIC:
+            yield (
+                f"warning: its min of {low} is never shed, even when the fuse is over; for a "
+                f'device that can be switched off, write off_below = {{ {resource} = "{low}" }}'
+            )
+    for resource, actuator in config.actuators.items():
+        is_electric = real_unit(actuator.unit or "")[1] in _ELECTRIC
+        if (is_electric or actuator.kind == "topic") and not actuator.rules.settle_s:
+            yield (
+                f"warning: actuators.{resource} has no settle, so the device must follow at once; "
+                'if it takes time, as a car does, write settle = "10 s"'
+            )
+    for resource, usage in config.usage.items():
+        if usage.feed is None and not usage.from_actuator:
+            yield f"warning: usage.{resource} has no topic, so only Agent.report_usage can feed it"
+    for number, trigger in enumerate(config.triggers, 1):
+        if trigger.holds is not None and trigger.holds.timeout_s == math.inf:
+            yield (
+                f"hint: trigger {number} holds for good if the message that ends it is lost; "
+                'add timeout = "10 min"'
+            )

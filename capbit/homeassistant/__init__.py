@@ -1,0 +1,1 @@
+"""A site in Home Assistant, by MQTT discovery."""

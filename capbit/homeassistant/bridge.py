@@ -1,0 +1,143 @@
+"""An operator's client that keeps Home Assistant up to date, and passes on its changes."""
+
+import json
+import math
+
+from capbit.console import Console
+from capbit.homeassistant.devices import Device, Knob, devices_of
+from capbit.homeassistant.topics import HomeTopics
+from capbit_common.broker import Broker
+from capbit_common.config import Connection
+from capbit_common.link import Link
+from capbit_common.log import get_logger
+from capbit_common.loop import Loop, now
+from capbit_common.operator_messages import Command, Outcome, Status
+from capbit_common.units import UnitError
+
+log = get_logger("homeassistant")
+
+#: A site with more agents than this appears without them.
+MOST_AGENTS = 200
+_ASK_S = 2.0
+_SILENCE_S = 3.5 * _ASK_S
+_ONLINE, _OFFLINE = b"online", b"offline"
+
+
+class Bridge:
+    def __init__(
+        self, loop: Loop, site: Connection, home: Broker, prefix: str, *, changeable: bool
+    ) -> None:
+        self._topics = topics = HomeTopics(site.site, prefix)
+        self._changeable = changeable
+        self._knobs: dict[str, Knob] = {}
+        #: What each topic was last sent, so that only changes go out.
+        self._sent: dict[str, bytes] = {}
+        #: This site's devices that the broker retains, an earlier run's among them.
+        self._announced: set[str] = set()
+        self._members = 0
+        self._answered_at = now()
+        self._console = Console(loop, site, patient=True)
+        self._console.on_status, self._console.on_outcome = self._on_status, self._on_outcome
+        self._last_command: str | None = None
+        heard = [topics.birth, topics.config("+"), *[topics.command("+")] * changeable]
+        will = (topics.availability, _OFFLINE)
+        self._home = Link(loop, home, heard, self._on_message, on_ready=self._sent.clear, will=will)
+        loop.every(_ASK_S, self._ask)
+
+    def close(self) -> None:
+        self._send(self._topics.availability, _OFFLINE)
+        self._home.close()
+        self._console.close()
+
+    def _ask(self) -> None:
+        if now() > self._answered_at + _SILENCE_S and self._send(
+            self._topics.availability, _OFFLINE
+        ):
+            log.warning("%s", self._console.link.problem or self._console.silence())
+        self._console.ask(agents=self._members <= MOST_AGENTS)
+
+    def _on_status(self, status: Status) -> None:
+        was_large, self._members = self._members > MOST_AGENTS, status.members
+        self._answered_at = now()
+        if was_large and status.members <= MOST_AGENTS:
+            return  # this answer has no agents, and the next will
+        if status.members > MOST_AGENTS:
+            status.agents = ()
+        try:
+            devices = devices_of(
+                self._console.site, status, self._topics, changeable=self._changeable
+            )
+        except (UnitError, IndexError, ValueError, OverflowError):
+            log.warning("dropped a status: malformed")
+            return
+        self._knobs = {topic: knob for device in devices for topic, knob in device.knobs.items()}
+        if self._home.ready:
+            self._show(devices, may_remove=status.phase != "recovering")
+
+    def _show(self, devices: list[Device], *, may_remove: bool) -> None:
+        topics = self._topics
+        for device in devices:
+            self._announce(device)
+        self._send(topics.availability, _ONLINE)
+        for device in devices:
+            self._send(topics.state(device.id), json.dumps(device.state).encode())
+        for gone in self._announced - {device.id for device in devices} if may_remove else ():
+            self._announced.discard(gone)
+            for topic in (topics.config(gone), topics.state(gone)):
+                self._home.publish(topic, b"", retain=True)
+                self._sent.pop(topic, None)
+
+    def _announce(self, device: Device) -> None:
+        topic, config = self._topics.config(device.id), device.config(self._topics)
+        payload = json.dumps(config).encode()
+        if self._sent.get(topic, payload) != payload:
+            # An entity goes only when it is listed once more with nothing but its platform.
+            before = json.loads(self._sent[topic])["components"]
+            gone = {
+                k: {"platform": before[k]["platform"]} for k in before.keys() - device.components
+            }
+            if gone:
+                last_word = config | {"components": config["components"] | gone}
+                self._home.publish(topic, json.dumps(last_word).encode())
+        self._send(topic, payload)
+        self._announced.add(device.id)
+
+    def _send(self, topic: str, payload: bytes) -> bool:
+        """Retained, and only if it is new."""
+        is_new = self._sent.get(topic) != payload
+        if is_new:
+            self._home.publish(topic, payload, retain=True)
+            self._sent[topic] = payload
+        return is_new
+
+    def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
+        if topic == self._topics.birth:
+            if payload == _ONLINE:
+                self._sent.clear()
+        elif topic in self._knobs:
+            if not retained:  # an old change must not come back with each start
+                self._turn(self._knobs[topic], payload)
+        elif retained and payload and topic.endswith("/config"):
+            device_id = topic.split("/")[-2]
+            if device_id.startswith(f"{self._topics.site_id}-"):
+                self._announced.add(device_id)
+
+    def _turn(self, knob: Knob, payload: bytes) -> None:
+        try:
+            figure = float(payload)
+        except ValueError:
+            figure = math.nan
+        if not 0 <= figure < math.inf or (knob.symbol is None and figure == 0):
+            log.warning(
+                "%s was not changed: %r is not a figure that it takes", knob.name, payload[:40]
+            )
+        elif knob.symbol is None:
+            change = json.dumps({"weight": figure}).encode()
+            self._console.link.publish(self._console.topics.change(knob.name), change)
+        else:
+            amount = f"{figure!r} {knob.symbol}".strip()
+            self._last_command = self._console.send(Command(capacity={knob.name: amount}))
+
+    def _on_outcome(self, outcome: Outcome) -> None:
+        if outcome.id == self._last_command and (remark := outcome.error or outcome.warning):
+            log.warning("%s", remark)

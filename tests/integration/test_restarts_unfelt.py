@@ -1,0 +1,134 @@
+"""A standby, a reload and a restarted agent, judged by what the devices were set to."""
+
+import signal
+
+import pytest
+
+from tests.support.cli import capbit
+from tests.support.live import status, wait_for_grants, write_agent, write_site
+from tests.support.waiting import eventually
+
+
+class Site:
+    """Devices a and b have 20 and 40 of 60 Mbps."""
+
+    def __init__(self, folder, broker, tap, start):
+        self.folder, self.url, self.tap, self.start = folder, broker.url, tap, start
+        self.file = write_site(folder, broker.url)
+        self.file.write_text(self.file.read_text().replace('"3 s"', '"6 s"'))
+        self.control = start("control", self.file)
+        self.agents = {"a": self.agent("a", 1), "b": self.agent("b", 2)}
+        self.wait_for(a=20, b=40)
+
+    def agent(self, name, weight):
+        keys = (
+            f'weight = {weight}\nmin = {{ link = "1 Mbps" }}\n'
+            f'actuators.link = {{ topic = "set/{name}", unit = "Mbps", timeout = 1 }}'
+        )
+        return self.start("agent", write_agent(self.folder, self.url, name, keys))
+
+    def settings(self, name):
+        return [float(value) for value in self.tap.on(f"set/{name}")]
+
+    def wait_for(self, **shares):
+        eventually(
+            lambda: all(
+                self.settings(n)[-1:] == [pytest.approx(x, rel=0.011)] for n, x in shares.items()
+            ),
+            60,
+            describe=lambda: f"{self.settings('a')} {self.settings('b')} {self.control.log()}",
+        )
+
+    def set(self, *arguments):
+        assert capbit("set", *arguments, "-c", self.file).returncode == 0
+
+    def standby(self):
+        standby = self.start("control", self.file, "--standby")
+        eventually(lambda: self.ready_standbys() == 1, describe=standby.log)
+        return standby
+
+    def ready_standbys(self):
+        now = status(self.url)
+        return sum(each.problem is None for each in (now and now.standbys) or ())
+
+    def wait_for_an_epoch_after(self, epoch):
+        def has_come():
+            now = status(self.url)
+            return now and now.epoch != epoch and now.phase != "recovering" and now.counted == 2
+
+        eventually(has_come, 60)
+
+
+@pytest.fixture
+def site(tmp_path, broker, tap, start):
+    return Site(tmp_path, broker, tap, start)
+
+
+@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP])
+def test_a_standby_takes_over_unfelt_and_keeps_what_was_set_live(site, blow):
+    site.standby()
+    site.set("link=45Mbps")
+    site.set("--agent", "a", "--cap", "link=10Mbps")
+    site.wait_for(a=10, b=35)
+    epoch = status(site.url).epoch
+    site.tap.messages.clear()
+    site.control.process.send_signal(blow)
+    site.wait_for_an_epoch_after(epoch)
+    if blow == signal.SIGSTOP:
+        site.control.process.send_signal(signal.SIGCONT)
+    else:
+        site.start("control", site.file)
+    eventually(lambda: site.ready_standbys() == 1, describe=site.control.log)
+    wait_for_grants(site.url, a=10, b=35)
+    assert all(x == pytest.approx(10, rel=0.011) for x in site.settings("a"))
+    assert all(x == pytest.approx(35, rel=0.011) for x in site.settings("b"))
+    site.set("link=15Mbps")
+    site.wait_for(a=5, b=10)
+
+
+def test_a_standby_whose_file_differs_says_so(site):
+    other = site.folder / "other.toml"
+    other.write_text(site.file.read_text().replace("60 Mbps", "90 Mbps"))
+    site.start("control", other, "--standby")
+    eventually(lambda: any("differs" in text for text in status(site.url).warnings))
+
+
+def test_a_reload_sets_only_the_devices_whose_share_changes(site):
+    text, epoch = site.file.read_text(), status(site.url).epoch
+    limit = '[resources.link.limits.radio]\ncapacity = "{} Mbps"\nagents = ["a"]\n'
+    site.tap.messages.clear()
+    site.file.write_text(text.replace("capacity", "capacty"))
+    site.control.process.send_signal(signal.SIGHUP)
+    site.control.wait_for('did you mean "capacity"')
+    site.file.write_text(text + limit.format(30))
+    site.control.process.send_signal(signal.SIGHUP)
+    site.wait_for_an_epoch_after(epoch)
+    wait_for_grants(site.url, a=20, b=40)
+    assert all(x == pytest.approx(20, rel=0.011) for x in site.settings("a"))
+    assert all(x == pytest.approx(40, rel=0.011) for x in site.settings("b"))
+    site.file.write_text(text + limit.format(5))
+    site.control.process.send_signal(signal.SIGHUP)
+    site.wait_for(a=5, b=55)
+
+
+def test_a_killed_agent_is_admitted_again_before_its_old_lease_has_ended(site):
+    site.agents["a"].kill()
+    site.tap.messages.clear()
+    again = site.agent("a", 1)
+    site.wait_for(a=20)
+    assert "in use" not in again.log()
+    assert not any("lease" in each.text for each in status(site.url).happenings)
+
+
+def test_a_true_duplicate_is_still_refused(site):
+    site.start("agent", write_agent(site.folder, site.url, "a")).wait_for("in use")
+
+
+def test_one_join_sets_each_device_at_most_twice_and_without_a_dip(site):
+    site.tap.messages.clear()
+    site.agent("c", 3)
+    site.wait_for(a=10, b=20, c=30)
+    wait_for_grants(site.url, a=10, b=20, c=30)
+    for name, share in (("a", 10), ("b", 20)):
+        assert min(site.settings(name)) >= 0.95 * share
+        assert len({round(x, 2) for x in site.settings(name)}) <= 2

@@ -1,0 +1,56 @@
+"""Runs in a container: Home Assistant's core and its MQTT integration, and nothing else.
+
+It prints every entity's state as a line of JSON each second, and sets the numbers that it is sent.
+"""
+
+import asyncio
+import json
+import sys
+import tempfile
+
+from homeassistant import bootstrap, config_entries, core, loader
+from homeassistant.setup import async_setup_component
+
+
+async def print_states(hass):
+    while True:
+        states = {
+            state.name: [state.state, state.attributes.get("unit_of_measurement"), state.entity_id]
+            for state in hass.states.async_all()
+        }
+        print(json.dumps(states))
+        await asyncio.sleep(1)
+
+
+async def main(port):
+    hass = core.HomeAssistant(tempfile.mkdtemp())
+    hass.config.skip_pip = True
+    loader.async_setup(hass)
+    hass.config_entries = config_entries.ConfigEntries(hass, {})
+    await loader.async_get_custom_components(hass)
+    await bootstrap.async_load_base_functionality(hass)
+    # `http` would listen on every address.
+    hass.config.components.update({"http", "file_upload", "websocket_api"})
+    await async_setup_component(hass, "homeassistant", {})
+    await hass.async_start()
+    entry = config_entries.ConfigEntry(
+        domain="mqtt",
+        title="loopback",
+        data={"broker": "127.0.0.1", "port": port},
+        options={},
+        source="user",
+        version=1,
+        minor_version=2,
+        unique_id=None,
+        discovery_keys={},
+        subentries_data=None,
+    )
+    await hass.config_entries.async_add(entry)
+    printing = asyncio.create_task(print_states(hass))
+    while line := await asyncio.to_thread(sys.stdin.readline):
+        await hass.services.async_call("number", "set_value", json.loads(line), blocking=True)
+    printing.cancel()
+    await hass.async_stop(force=True)
+
+
+asyncio.run(main(int(sys.argv[1])))
