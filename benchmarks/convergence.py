@@ -1,4 +1,4 @@
-"""The figures of docs/algorithm.md and docs/safety.md: all on virtual time, and all repeatable."""
+"""The figures of docs/figures.md on convergence: all on virtual time, and all repeatable."""
 
 import logging
 import sys
@@ -54,31 +54,33 @@ def price() -> None:
         show(f"  at round {2 * target}", f"error {off:.1e}, granted {used:.4%}")
 
     sizes, scales = (6, 20, 60, 1_000), (0.01, 1, 1e3, 1e6)
-    settle("cameras", (cases.cameras(n, scale) for n in sizes for scale in scales), 30)
-    for size in (6, 20, 60):
-        tables = (cases.coupled(size, rho, seed) for rho in (0.5, 0.9) for seed in range(10))
-        settle(f"{size} agents with coupled costs", tables, 60)
-    settle("complements", (cases.complements(n, seed) for n in (6, 20) for seed in range(10)), 60)
-    halving = [{"round": 200, "capacity": {"memory": 16}}]
-    tables = (cases.coupled(n, 0.9, seed, events=halving) for n in (6, 20) for seed in range(10))
-    settle("coupled costs, and one capacity halves", tables, 40, start=200)
-    settle("nearly flat", (cases.nearly_flat(n, seed) for n in (6, 60) for seed in range(5)), 60)
-    for kinds in zip(*(cases.changes(size, 300) for size in (6, 20, 60))):
-        settle(kinds[0][0], (table for _, table in kinds), 40, start=300)
-
-    served, lowest = [], []
-    for count, weight in ((3, 4), (10, 4), (20, 8), (60, 4), (10, 100)):
-        grants, best = follow_grants(cases.motion(count, weight, at=100), 40, start=100)
-        parts = grants[:, :, 0] / best[:, 0]
-        served.append(rounds_to_stay_within(1 - parts[:, 0], 0.1))
-        lowest.append(parts[:, 1:].min())
-    show(
-        "price, motion: 90% of the new share",
-        f"{span(served, 'd')} rounds",
-        "<= 20",
-        max(served) <= 20,
-    )
-    show("  the others' lowest part of theirs", span(lowest, ".0%"), ">= 50%", min(lowest) >= 0.5)
+    settle("cameras", (cases.cameras(n, scale) for n in sizes for scale in scales), 10)
+    for rho in (0.9, -0.9):
+        tables = (cases.many_coupled(r, 20, rho, seed) for r in (2, 3, 6) for seed in range(3))
+        settle(f"2 to 6 resources coupled at {rho}", tables, 25)
+    settle("16 resources coupled at 0.9", (cases.many_coupled(16, 6, 0.9, s) for s in range(2)), 60)
+    settle("nearly flat", (cases.nearly_flat(n, seed) for n in (6, 60) for seed in range(3)), 18)
+    for kinds in zip(*(cases.changes(size, 70) for size in (6, 20, 60))):
+        settle(kinds[0][0], (table for _, table in kinds), 6, start=70)
+    for wiring in (cases.tree, cases.three_phases):
+        sites = [
+            wiring(count, seed) for seed, count in enumerate((10, 20, 30, 40, 60, 80, 120, 200))
+        ]
+        settle(f"limits, {wiring.__name__}", sites, 15)
+        changed = (cases.disturbed(site, seed, at=25) for seed, site in enumerate(sites))
+        settle("  after a change", changed, 8, start=25)
+    for name, make, every, least in (
+        ("a new capacity", cases.restless_link, 10, 0.96),
+        ("a join or a leave", cases.churn, 3, 0.88),
+        ("a join or a leave", cases.churn, 10, 0.95),
+    ):
+        used = [cases.share_used(make(every, 400, seed), 400) for seed in range(3)]
+        show(
+            f"price, {name} every {every} rounds: used",
+            span(used, ".1%"),
+            f">= {least:.0%}",
+            min(used) >= least,
+        )
 
 
 def loss() -> None:
@@ -87,7 +89,7 @@ def loss() -> None:
     losses = np.arange(0, 0.51, 0.1)
     figure = Figure(figsize=(9, 3.2), layout="constrained")
     use_axes, error_axes = figure.subplots(1, 2)
-    for policy in ("aimd", "daimd", "price"):
+    for policy, least in (("aimd", 0.96), ("daimd", 0.96), ("price", 0.995)):
         sites = [cases.cameras(20, policy=policy, faults={"loss": float(p)}) for p in losses]
         results = [simulate(site, rounds=3_000) for site in sites]
         use = [
@@ -99,8 +101,8 @@ def loss() -> None:
         show(
             f"{policy}, a fifth of messages lost: granted",
             f"{use[2]:.1%}; error {off[2]:.1%}",
-            ">= 70%",
-            use[2] >= 0.7,
+            f">= {least:.1%}",
+            use[2] >= least,
         )
     use_axes.set(xlabel="messages lost (%)", ylabel="capacity granted, mean (%)", ylim=(0, 102))
     error_axes.set(xlabel="messages lost (%)", ylabel="error of the averages (%)", ylim=(0, None))

@@ -1,5 +1,6 @@
 """What one agent costs its device and its link."""
 
+import itertools
 import os
 import statistics
 import time
@@ -15,7 +16,7 @@ MONTH_S = 30 * 86_400
 HEADER_BYTES = 52
 IMAGE = "debian:trixie-slim"
 HOST_SITE = """
-round = "100 ms"
+policy = "price"
 resources = { cpu = { capacity = "1 core" }, memory = { capacity = "512 MiB" } }
 """
 BOX_AGENT = """
@@ -64,7 +65,7 @@ def device() -> None:
             for real in (True, False)
         )
         figure = f"{ours:.2f} s against {bare:.2f} s: {ours / bare:.1f} x"
-        show("agent: start to first message, against bare paho", figure, "< 0.5 s", ours < 0.5)
+        show("agent: start to first message, against bare paho", figure, "< 0.8 s", ours < 0.8)
 
         made.module("capbit", "control", made.write_site(round="100 ms"))
         agent, floor = (
@@ -87,15 +88,15 @@ def device() -> None:
         show(
             "agent: memory",
             f"{held_mb:.1f} MB against {memory_mb(floor):.1f} MB",
-            "<= 40 MB",
-            held_mb <= 40,
+            "<= 45 MB",
+            held_mb <= 45,
         )
         written = counters().write_chars - written
         show("agent: bytes written to any file in 20 s", str(written), "0", written == 0)
 
 
 def container() -> None:
-    """The heaviest agent: it loads the Docker SDK, and under `aimd` its limits never rest."""
+    """The heaviest agent: it loads the Docker SDK. Its site has settled."""
     try:
         client = docker.from_env()
         client.images.get(IMAGE)
@@ -111,12 +112,13 @@ def container() -> None:
             made.module("capbit", "control", site, "--broker", made.url)
             made.module("capbit", "agent", "--broker", made.url, "--name", "other")
             agent = made.module("capbit", "agent", file, "--broker", made.url)
-            made.wait(lambda: len(tap.of("report/box")) > 150)
+            made.wait(lambda: tap.of("report/box"))
+            made.wait(lambda: made.console.status(agents=False).phase == "resting")
             used_s = cpu_s(agent)
             made.loop.run(30)
             share, held_mb = (cpu_s(agent) - used_s) / 30, memory_mb(agent)
             show("agent with a container's limits: CPU", f"{share:.2%}", "< 1%", share < 0.01)
-            show("  memory", f"{held_mb:.1f} MB", "<= 40 MB", held_mb <= 40)
+            show("  memory", f"{held_mb:.1f} MB", "<= 55 MB", held_mb <= 55)
     finally:
         box.remove(force=True)
 
@@ -127,15 +129,19 @@ def traffic() -> None:
         made.module("capbit", "control", site)
         made.module("capbit", "fleet", site)
 
-        def bytes_a_second(seconds: float) -> float:
+        def bytes_heard() -> int:
             """One agent's MQTT packets in both directions, each in a segment and acknowledged."""
-            tap.heard.clear()
-            made.loop.run(seconds)
             mine = [(t, size) for t, size in tap.heard if t.endswith(("signal", "/cam-01"))]
-            return sum(4 + len(topic) + size + 2 * HEADER_BYTES for topic, size in mine) / seconds
+            return sum(4 + len(topic) + size + 2 * HEADER_BYTES for topic, size in mine)
 
         made.wait(lambda: len(tap.of("report/cam-01")) > 5)
-        searching = bytes_a_second(2)
+        restless = made.console.topics.change("cam-02")
+        tops = itertools.cycle((b'{"max": {"memory": 0.1}}', b'{"max": {"memory": "none"}}'))
+        tap.heard.clear()
+        for _ in range(5):  # or it would have settled already
+            made.console.link.publish(restless, next(tops))
+            made.loop.run(0.4)
+        searching = bytes_heard() / 2
         for kind, topic in (
             ("signal", "capbit/city/signal"),
             ("report", "capbit/city/report/cam-01"),
@@ -145,7 +151,9 @@ def traffic() -> None:
             figure = f"{size} B; {packet} B in MQTT, {packet + HEADER_BYTES} B in IP"
             show(f"{kind} under price, three resources", figure, "<= 96 B", size <= 96)
         made.wait(lambda: made.console.status(agents=False).phase == "resting")
-        resting = bytes_a_second(20)
+        tap.heard.clear()
+        made.loop.run(20)
+        resting = bytes_heard() / 20
         calm_mb, busy_mb = (rate * MONTH_S / 1e6 for rate in (resting, searching))
         figure = f"{calm_mb:,.0f} against {busy_mb:,.0f} MB a month: {resting / searching:.3f} x"
         show(

@@ -23,7 +23,7 @@ from capbit_common.log import log_to_stderr
 from capbit_common.loop import Loop
 from capbit_common.operator_messages import Totals
 
-PARTS = 2
+PARTS, LIMITS = 2, 100
 CAPACITIES = (32.0, 20.0, 25.0)
 #: The shared file's rows: each part's totals, each part's peaks, then the agents' grants.
 FIRST_AGENT = 2 * PARTS
@@ -51,7 +51,32 @@ def run_part(site: Path, shared: Path, part: int) -> None:
         loop.run()
 
 
-def main(agents: int = 10_000) -> None:
+def round_on_limits_s(agents: int) -> float:
+    """The median round of the same site, with its bandwidth behind `LIMITS` links."""
+    with rig() as made:
+        site = made.write_site(agents, policy="price", round=0, lease=30)
+        limits = "".join(
+            f"[resources.bandwidth.limits.link{n}]\n"
+            f'capacity = "{2 + n / LIMITS} Mbps"\nagents = ["*{n:02}"]\n'
+            for n in range(LIMITS)
+        )
+        site.write_text(site.read_text() + limits)
+        path = made.folder / "grants"
+        np.memmap(path, float, "w+", shape=(FIRST_AGENT + agents, 3))
+        closed_at: list[float] = []
+        made.console.on_totals = lambda totals: closed_at.extend(
+            [time.monotonic()] * (totals.counted == agents)
+        )
+        made.loop.every(2.0, lambda: made.console.ask(agents=False))
+        made.module("capbit", "control", site)
+        for part in range(PARTS):
+            made.module("benchmarks.large", site, path, part)
+        made.wait(lambda: len(closed_at) > 16)
+        return statistics.median(b - a for a, b in itertools.pairwise(closed_at))
+
+
+def flat_round_s(agents: int) -> float:
+    """Shows the flat site's figures, and returns its median round."""
     with rig() as made:
         site = made.write_site(agents, policy="price", round=0, lease=30)
         scenario = load_scenario(site)
@@ -110,6 +135,13 @@ def main(agents: int = 10_000) -> None:
         )
         held_mb = memory_mb(control)
         show("  control unit's memory", f"{held_mb:.0f} MB", "<= 200 MB", held_mb <= 200)
+    return statistics.median(lengths)
+
+
+def main(agents: int = 10_000) -> None:
+    flat_s, limited_s = flat_round_s(agents), round_on_limits_s(agents)
+    figure = f"{limited_s:.2f} s against {flat_s:.2f} s: {limited_s / flat_s:.2f} x"
+    show(f"  a round on {LIMITS} limits", figure, "<= 1.5 x", limited_s <= 1.5 * flat_s)
 
 
 if __name__ == "__main__":

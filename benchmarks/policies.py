@@ -1,6 +1,6 @@
-"""Compares the three policies with their peers. docs/policies.md has the method and the table."""
+"""Compares the three policies with their peers. docs/figures.md has the method and the table."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -10,15 +10,15 @@ from benchmarks.race import Outcome, Round, race
 from capbit.simulation.lockstep import Lockstep
 from capbit_common.messages import Report
 from capbit_common.wire import Message, encode
+from capbit_control.operating.status import books
 
 LIMIT = 5_000
 _PEERS: dict[str, peers.Peer] = {"dual ascent": peers.dual_ascent, "ADMM": peers.admm}
-_HEADS = ("problem", "method", "rounds", "messages", "kB", "demand over", "use over", "last error")
 
 
-def policy_rounds(problem: Problem, policy: str) -> Iterator[Round]:
+def policy_rounds(problem: Problem, policy: str, **keys: str) -> Iterator[Round]:
     """The shipped state machines, with each message encoded as it would be on the wire."""
-    site = Lockstep(problem.scenario(policy))
+    site = Lockstep(problem.scenario(policy, **keys))
     unit, on_report = site.unit, site.unit.on_report
     sent: list[Message] = []
 
@@ -27,52 +27,46 @@ def policy_rounds(problem: Problem, policy: str) -> Iterator[Round]:
         on_report(name, report, now)
 
     unit.on_report = note_report  # type: ignore[method-assign]
-    seats = [unit.members.by_name[name].seat for name in site.agents]
     while True:
         sent.clear()
         site.step(lambda *_: sent.extend(message for _to, message in unit.outbox))
         grants = np.array([agent.grant for agent in site.agents.values()])
-        shares = grants if policy == "price" else unit.ledger.average[seats]
-        demand, size = unit.ledger.demand.sum(axis=0), sum(map(len, map(encode, sent)))
+        booked = books(unit)
+        shares = grants if policy == "price" else booked.average
+        demand, size = booked.demand.sum(axis=0), sum(map(len, map(encode, sent)))
         yield Round(shares, demand, grants.sum(axis=0), len(sent), size)
 
 
-def compare(cases: Sequence[Problem], limit: int) -> Iterator[Sequence[str]]:
-    """The table's rows."""
-    best = {n: [peers.best_step(peer, p, limit) for p in cases] for n, peer in _PEERS.items()}
-    default = {n: peers.best_default(peer, cases, best[n]) for n, peer in _PEERS.items()}
-    for index, problem in enumerate(cases):
-        methods = {name: policy_rounds(problem, name) for name in ("price", "daimd", "aimd")}
-        for name, peer in _PEERS.items():
-            for kind, step in (("best", best[name][index]), ("default", default[name])):
-                methods[f"{name}, {kind} step {float(f'{step:.3g}'):,g}"] = peer(problem, step)
-        methods["ADMM, adaptive"] = peers.admm(problem, 1.0, adaptive=True)
-        for name, rounds in methods.items():
-            yield problem.name, name, *_cells(race(rounds, problem, limit))
-        error = problem.error(peers.equal_split(problem))
-        yield problem.name, "equal split", "never", "0", "0", "0", "0", f"{error:.1%}"
+def compare(cases: Sequence[Problem], limit: int) -> Iterator[tuple[str, list[str]]]:
+    """A row for each method, with a cell for each problem."""
+
+    def cells(rounds_of: Callable[[int, Problem], Iterator[Round]]) -> list[str]:
+        return [_cell(race(rounds_of(n, p), p, limit)) for n, p in enumerate(cases)]
+
+    yield "`price`", cells(lambda _, p: policy_rounds(p, "price"))
+    yield '`search = "bits"`', cells(lambda _, p: policy_rounds(p, "price", search="bits"))
+    yield "ADMM, adaptive", cells(lambda _, p: peers.admm(p, 1.0, adaptive=True))
+    for name, peer in _PEERS.items():
+        best = [peers.best_step(peer, problem, limit) for problem in cases]
+        one = peers.best_default(peer, cases, best)
+        yield f"{name}, best step", cells(lambda n, p, peer=peer, best=best: peer(p, best[n]))
+        yield f"{name}, one step for all", cells(lambda _, p, peer=peer, one=one: peer(p, one))
+    for policy in ("daimd", "aimd"):
+        yield f"`{policy}`", cells(lambda _, p, policy=policy: policy_rounds(p, policy))
+    yield "an equal split", [f"({p.error(peers.equal_split(p)):.0%})" for p in cases]
 
 
-def _cells(outcome: Outcome) -> Sequence[str]:
-    tally = outcome.tally
-    cost = [f"{tally.rounds:,}", f"{tally.messages:,}", f"{tally.payload_bytes / 1000:,.0f}"]
-    return (
-        *(cost if outcome.reached else [f"> {tally.rounds:,}", "", ""]),
-        f"{tally.demand_over:,}",
-        f"{tally.use_over:,}",
-        "< 0.1%" if outcome.last_error < 0.001 else f"{outcome.last_error:.1%}",
-    )
+def _cell(outcome: Outcome) -> str:
+    """The rounds that it took, or in brackets the error that was left."""
+    return f"{outcome.tally.rounds:,}" if outcome.reached else f"({outcome.last_error:.1%})"
 
 
 def main() -> None:
-    print(f"| {' | '.join(_HEADS)} |")
-    print("| --- | --- |" + " ---: |" * (len(_HEADS) - 2), flush=True)
-    shown = None
-    for problem, *cells in compare(list(problems()), LIMIT):
-        print(
-            f"| {'' if problem == shown else f'**{problem}**'} | {' | '.join(cells)} |", flush=True
-        )
-        shown = problem
+    cases = list(problems())
+    print(f"| method | {' | '.join(problem.name for problem in cases)} |")
+    print("| --- |" + " ---: |" * len(cases), flush=True)
+    for method, cells in compare(cases, LIMIT):
+        print(f"| {method} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

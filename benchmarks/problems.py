@@ -21,7 +21,7 @@ class Problem:
         self.resources = tuple(capacities)
         self.capacities: Array = np.array(list(capacities.values()), dtype=float)
 
-    def scenario(self, policy: str) -> Scenario:
+    def scenario(self, policy: str, **keys: str) -> Scenario:
         sizes = self.capacities.tolist()
         table = {
             "site": "benchmark",
@@ -29,7 +29,7 @@ class Problem:
             "resources": {name: {"capacity": c} for name, c in zip(self.resources, sizes)},
             "agents": [{"name": f"a-{n:03}", "cost": cost} for n, cost in enumerate(self.costs)],
         }
-        return load_scenario(table, environ={})
+        return load_scenario(table | keys, environ={})
 
     @cached_property
     def best(self) -> Array:

@@ -80,7 +80,7 @@ def rounds_a_second() -> None:
         assert real.console.status(agents=False).counted == AGENTS
     ours, theirs = (statistics.median(rates) for rates in zip(*turns))
     figure = f"{ours:.0f} against {theirs:.0f}: {ours / theirs:.2f} x"
-    show("rounds a second, 60 processes", figure, ">= 0.7 x", ours >= 0.7 * theirs)
+    show("rounds a second, 60 processes", figure, ">= 1 x", ours >= theirs)
 
 
 def cpu_per_report(agents: int, *, real: bool) -> float:
@@ -127,8 +127,8 @@ def main() -> None:
         show(
             f"control unit's CPU for a report, {agents:,} agents",
             figure,
-            "<= 1.5 x",
-            ours <= 1.5 * bare,
+            "<= 0.7 x",
+            ours <= 0.7 * bare,
         )
 
 

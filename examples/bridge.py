@@ -21,7 +21,7 @@ def main() -> None:
 
     with running(Path(__file__).with_suffix(""), heard) as (unit, _):
         show("A clear day", bitrates, "Mbps", **each(2.5, 15))
-        unit.set_capacity({"uplink.radio": "4 Mbps"})
+        unit.set_capacity("uplink.radio", "4 Mbps")
         show("Rain slows the bridge", bitrates, "Mbps", **each(1, 18))
 
 

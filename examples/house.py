@@ -18,7 +18,7 @@ def main() -> None:
 
     with running(Path(__file__).with_suffix(""), heard) as (unit, _):
         show("The garage's fuse and L1 are full", currents, "A", van=13, guest=19, left=6, right=6)
-        unit.set_capacity({"current.L3": "8 A"})
+        unit.set_capacity("current.L3", "8 A")
         show("L3 falls to 8 A", currents, "A", van=8, guest=24, left=6, right=6)
 
 

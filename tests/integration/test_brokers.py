@@ -32,7 +32,6 @@ def test_long_messages_arrive_whole_under_back_pressure(tmp_path, loop, scheme, 
     port, keys = free_port(), {"mqtt_version": version}
     lines = [
         "allow_anonymous true",
-        "user root",
         f"listener {port} 127.0.0.1",
         "socket_domain ipv4",
     ]

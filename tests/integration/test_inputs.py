@@ -39,7 +39,7 @@ def test_a_heater_is_switched_by_words(tmp_path, broker, tap):
         Agent(broker=broker.url, name="heater", **keys),
     ):
         eventually(lambda: tap.on("plug")[-1:] == [b"ON"])
-        unit.set_capacity({"power": "2 kW"})
+        unit.set_capacity("power", "2 kW")
         eventually(lambda: tap.on("plug")[-1] == b"OFF")
     assert set(tap.on("plug")) == {b"ON", b"OFF"}
 

@@ -16,7 +16,7 @@ from tests.support.waiting import eventually
 
 def test_a_site_runs_on_an_existing_broker_with_the_lines_that_init_gives(tmp_path, start):
     folder = tmp_path / "site"
-    rules = f"user root\npassword_file {folder}/broker/passwords\nacl_file {folder}/broker/acl"
+    rules = f"password_file {folder}/broker/passwords\nacl_file {folder}/broker/acl"
     broker = Mosquitto(tmp_path, rules)
     said = capbit("init", folder, "--broker", broker.url).stdout
     assert f"{folder}/broker/acl" in said
@@ -51,7 +51,7 @@ def plain_client(port, user, password):
 def test_the_plain_listener_takes_a_meter_and_nothing_under_capbit(tmp_path, start):
     port, note = free_port(), tmp_path / "mains.txt"
     with SecureSite(tmp_path / "site", "--plain-port", port) as site:
-        site.file.write_text(site.file.read_text() + 'meter = { topic = "mains" }\n')
+        site.file.write_text(site.file.read_text() + 'meter = { topic = "mains", fallback = 1 }\n')
         site.start().change("enroll", "mains", "--plain", "--write", "mains", "--out", note)
         start("control", site.file)
         password = note.read_text().split()[-1]

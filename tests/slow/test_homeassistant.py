@@ -35,7 +35,7 @@ class HomeAssistant:
     def shows(self, name, state, unit=None):
         eventually(
             lambda: self.states().get(name, [])[:2] == [state, unit],
-            120,
+            60,
             describe=lambda: self.log.read_text()[-4000:],
         )
 

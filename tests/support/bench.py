@@ -85,7 +85,7 @@ class Bench:
                 self.unit.on_dropped(bad.reason, name)
 
     def deliver(self):
-        while self.unit.outbox or self.unit.members.unsaved:
+        while self.unit.outbox or self.unit.unsaved:
             self.unit.on_saved(self.now)
             for to, message in self.unit.take_outbox():
                 is_signal = isinstance(message, Signal)

@@ -29,6 +29,11 @@ KINDS = (
 )
 
 
+def is_calm(seed):
+    """Without faults, the judge gives a cut only a second."""
+    return seed % 11 == 5
+
+
 def chaos(seed, rounds=FAULTY_ROUNDS):
     rng = Random(seed)
 
@@ -94,6 +99,8 @@ def chaos(seed, rounds=FAULTY_ROUNDS):
         table["events"].append({"round": when(), "capacity": {"link.left": rng.choice((18, 40))}})
     if is_metered:
         add_a_meter(table, rng, rounds)
+    if is_calm(seed):
+        table["faults"] = {}
     return table
 
 
@@ -159,10 +166,23 @@ def under_faults(seed):
             world.add_unit(None, standby=True)
     if rng.random() < 0.2:
         network.at(soon(), lambda: world.add_agent(simulation.script.profiles["a2"]))
-    if rng.random() < 0.3:
+    if rng.random() < 0.3 and not is_calm(seed):
         network.at(soon(), partial(_edit, world, edited(table, rng), reload=rng.random() < 0.5))
+    if rng.random() < 0.4 and not is_calm(seed):
+        network.at(rng.uniform(2, 6), partial(_lose_the_unit_and_an_agent, world, rng))
     simulation.run(FAULTY_ROUNDS)
     return simulation
+
+
+def _lose_the_unit_and_an_agent(world, rng):
+    """The next unit must wait for a device that it never hears. Chance alone seldom does this."""
+    now, agent = world.network.now, rng.choice(world.agents)
+    agent.mute_until = agent.deaf_until = now + 3
+    world.network.at(now + 3, agent.connect)
+    for host in world.units:
+        if host.machine is not None:
+            host.crash()
+            world.network.at(now + (3 if len(world.units) > 1 else 0.1), host.boot)
 
 
 def _edit(world, site, reload):

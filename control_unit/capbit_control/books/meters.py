@@ -82,7 +82,7 @@ class Gauge:
             self._checked.clear()
             if self._started_over_at is not None and since > self._started_over_at:
                 self._started_over_at = None
-        elif edge.load - most > self._other + self._noise(capacity):
+        elif edge.load - most > self._other + self._noise(capacity) * (edge.load <= capacity):
             # Devices that were on their way up may be there still, so do not count on the most.
             self._other = edge.load - min(max(self._last_use, least), most)
         elif edge.load > capacity and most - least < _NARROW * capacity:

@@ -7,6 +7,7 @@ import asyncio
 import json
 import sys
 import tempfile
+from pathlib import Path
 
 from homeassistant import bootstrap, config_entries, core, loader
 from homeassistant.setup import async_setup_component
@@ -23,7 +24,8 @@ async def print_states(hass):
 
 
 async def main(port):
-    hass = core.HomeAssistant(tempfile.mkdtemp())
+    hass = core.HomeAssistant(folder := tempfile.mkdtemp())
+    Path(folder, "configuration.yaml").touch()
     hass.config.skip_pip = True
     loader.async_setup(hass)
     hass.config_entries = config_entries.ConfigEntries(hass, {})

@@ -6,7 +6,7 @@ import pytest
 from capbit.check.files import check_file
 from capbit_common.errors import ConfigError
 
-DOCS = Path(__file__).parents[3] / "docs" / "configuration.md"
+DOCS = Path(__file__).parents[3] / "docs"
 
 
 @pytest.fixture
@@ -19,12 +19,17 @@ def check(tmp_path):
 
 
 def test_the_examples_in_the_docs_are_sound_and_told_apart(check):
-    examples = re.findall(r"(?s)```(toml|csv)\n(.*?)```", DOCS.read_text(encoding="utf-8"))
+    pages = ("configuration.md", "simulating.md", "sharing.md", "meters.md")
+    docs = "".join((DOCS / page).read_text(encoding="utf-8") for page in pages)
+    examples = re.findall(r"(?s)```(toml|csv)\n(.*?)```", docs)
     assert [" ".join(check(text, suffix).split()[:4]) for suffix, text in examples] == [
         "The control unit's file,",
-        "The file of agent",
-        "A scenario for site",
+        *["The file of agent"] * 2,
+        *["A scenario for site"] * 2,
         "A fleet of 2",
+        *["The control unit's file,"] * 2,
+        *["The file of agent"] * 2,
+        "The control unit's file,",
     ]
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from capbit_common.errors import ConfigError
-from capbit_common.readings import Feed
+from capbit_common.readings import Feed, Reader
 from capbit_control.config import load_control
 from capbit_control.site import Meter, Resource
 
@@ -44,7 +44,8 @@ def test_a_short_lease_shortens_the_default_round():
 def test_a_meter_is_scaled_to_its_resource(capacity, unit, counter, scale):
     meter = {**METER, "path": "ENERGY.Power", "unit": unit, "counter": counter}
     (resource,) = load_control(site({"capacity": capacity, "meter": meter})).site.resources
-    assert resource.meter == Meter(Feed("meter", ("ENERGY", "Power"), scale, counter))
+    assert resource.meter == Meter(Feed("meter", ("ENERGY", "Power"), unit, counter))
+    assert Reader(resource.meter.feed, resource.unit).scale == pytest.approx(scale)
 
 
 @pytest.mark.parametrize(

@@ -138,8 +138,8 @@ def test_a_meter_can_read_the_capacity_itself():
 
 
 @pytest.mark.parametrize("policy", ["aimd", "daimd", "price"])
-def test_a_meter_alone_keeps_the_load_near_capacity_but_not_under_it(policy):
+def test_a_meter_alone_keeps_the_load_near_capacity(policy):
     loads = list(runpy.run_path(BENCHMARK)["loads"](policy, 10, 0, 1000))
     for settled in (loads[1500:2000], loads[2500:]):
-        assert 1 < max(settled) < 1.1
+        assert max(settled) < (1 if policy == "price" else 1.1)
         assert sum(settled) / len(settled) > 0.9

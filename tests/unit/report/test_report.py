@@ -165,5 +165,5 @@ def test_a_report_replaces_an_earlier_one_and_nothing_else(tmp_path):
 
 def test_a_missing_extra_is_named_before_the_run(tmp_path, monkeypatch):
     monkeypatch.setattr(extras, "find_spec", lambda _: None)
-    with pytest.raises(CapbitError, match=r"capbit\[lab\]"):
+    with pytest.raises(CapbitError, match=r"pip install .*scipy"):
         folder.prepare(tmp_path)

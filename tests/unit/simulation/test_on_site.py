@@ -24,11 +24,12 @@ def charger(name, settle=5, follows_in=4, kind="min", **keys):
 
 
 def house(fuse, agents, events=(), meter=None, duration=150, **world):
+    meter = {"topic": "m", "fallback": 0, **(meter or {})}
     return {
         "policy": "price",
         "round": 0.25,
         "duration": duration,
-        "resources": {"current": {"capacity": fuse, "meter": {"topic": "m", **(meter or {})}}},
+        "resources": {"current": {"capacity": fuse, "meter": meter}},
         "world": {"current": world},
         "agents": agents,
         "events": list(events),
@@ -169,7 +170,7 @@ def test_a_device_that_hovers_at_its_headroom_is_set_at_most_once_in_10_s():
     [
         "seconds,value\n0,3\n60,15\n",
         "\ufeffTime;Amps\r\n0;3,0\r\n60;15,0\r\n\r\n",
-        "0\t3 A\n1 min\t15 A\n",
+        "time\tload\n0\t3 A\n1 min\t15 A\n",
     ],
 )
 def test_the_other_load_can_come_from_a_csv_as_people_write_it(tmp_path, text):

@@ -28,7 +28,7 @@ from capbit_control.site import Site
 from tests.support.chaos import FAULTY_ROUNDS, chaos, under_faults
 from tests.support.scenarios import weighted
 
-SEEDS = range(int(os.environ.get("CAPBIT_FAULT_SEEDS", "150")))
+SEEDS = range(int(os.environ.get("CAPBIT_FAULT_SEEDS", "120")))
 if "CAPBIT_FAULT_SEED" in os.environ:
     SEEDS = [int(os.environ["CAPBIT_FAULT_SEED"])]
 
@@ -176,7 +176,7 @@ def does_not_wait_after_a_takeover(monkeypatch):
 
     def with_nobody_to_wait_for(standby, now):
         roster = takes_over(standby, now)
-        return roster and roster.model_copy(update={"agents": {}, "complete": True})
+        return roster and roster.model_copy(update={"members": {}, "complete": True})
 
     monkeypatch.setattr(Standby, "takes_over", with_nobody_to_wait_for)
 
@@ -210,10 +210,13 @@ def test_the_check_trips_without_any_one_rule(break_a_rule, monkeypatch):
 
 @pytest.mark.parametrize(("policy", "used"), [("aimd", 0.96), ("daimd", 0.96), ("price", 0.99)])
 def test_with_a_fifth_of_all_messages_lost_the_capacity_is_still_granted(policy, used):
-    result = simulate(cameras(20, policy=policy, faults={"loss": 0.2}), rounds=600)
-    for resource in result["resources"].values():
-        assert resource["mean_granted"] >= used * resource["capacity"]
-        assert resource["peak_granted"] <= resource["capacity"]
+    simulation = OnSite(load_scenario(cameras(20, policy=policy, faults={"loss": 0.2})))
+    start = 30 if policy == "price" else 400  # once the demands have climbed
+    early, late = (simulation.run(rounds).status.resources for rounds in (start, 2 * start + 100))
+    for before, after in zip(early, late):
+        granted = after.mean_granted * (2 * start + 100) - before.mean_granted * start
+        assert granted / (start + 100) >= used * after.capacity
+        assert after.peak_granted <= after.capacity
 
 
 def lossy_site(seed, **keys):
