@@ -9,6 +9,8 @@ import time
 from collections.abc import Callable, Sequence
 from typing import IO, Any
 
+from capbit_common.errors import CapbitError
+
 Process = subprocess.Popen[bytes]
 
 _GRACE_S = 2.0
@@ -21,6 +23,8 @@ class Children:
         self._processes: list[Process] = []
 
     def start(self, command: Sequence[str], **options: Any) -> Process:
+        if sys.platform == "win32":
+            raise CapbitError("the demo needs Linux or macOS; on Windows, use WSL or Docker")
         # In a session of its own, Ctrl-C reaches only the parent, which can then finish in order.
         process = subprocess.Popen(
             command, stdin=subprocess.PIPE, start_new_session=True, **options

@@ -10,7 +10,15 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from capbit.scenario.paper import paper_table
 from tests.support.cli import capbit
-from tests.support.dashboard import SITE, TOKEN, Dashboard, Shop, simulated_site, start_dashboard
+from tests.support.dashboard import (
+    SITE,
+    TOKEN,
+    Dashboard,
+    Shop,
+    garage,
+    simulated_site,
+    start_dashboard,
+)
 from tests.support.mosquitto import is_listening
 from tests.support.waiting import eventually
 
@@ -132,3 +140,20 @@ def test_the_alert_rules_are_valid_and_fire_when_they_should():
     promtool("check", "config", "prometheus.yml")
     promtool("check", "rules", "alerts.yml")
     promtool("test", "rules", "alerts.test.yml")
+
+
+def test_the_page_and_the_metrics_know_limits_waiting_devices_and_standbys(start, broker, tmp_path):
+    garage(start, broker, tmp_path)
+    dashboard = start_dashboard(start, broker, CAPBIT_TOKEN=TOKEN)
+
+    def figures(name):
+        return {tuple(s.labels.values()): s.value for s in samples(dashboard, name) if s.value}
+
+    eventually(lambda: [*figures("capbit_standbys_ready").values()] == [1])
+    eventually(lambda: [*figures("capbit_agents_off").values()] == [1])
+    assert any("garage" in labels for labels in figures("capbit_agent_held_by"))
+    promtool("check", "metrics", text=dashboard.request("/metrics").text)
+    view = dashboard.json("/page/view")
+    tree = [(limit["label"], limit["depth"]) for limit in view["resources"][0]["limits"]]
+    assert sorted(tree) == [("L1", 0), ("L2", 0), ("L3", 0), ("garage", 1)]
+    assert [row["off"] for row in view["table"]["rows"]].count("waiting for its turn") == 1

@@ -6,6 +6,7 @@ import signal
 import pytest
 
 from tests.support.cli import capbit
+from tests.support.dashboard import garage
 from tests.support.live_site import write_toml
 from tests.support.scenarios import weighted
 from tests.support.waiting import eventually
@@ -83,3 +84,20 @@ def test_a_recording_outlasts_a_restart_and_is_drawn_without_costs(tmp_path, bro
     assert list(map(float, column(out / "shares.csv", "grant"))) == pytest.approx(
         [10, 30], rel=0.05
     )
+
+
+def test_a_recording_keeps_the_limits_and_its_report_draws_them(tmp_path, broker, start):
+    site, recording = garage(start, broker, tmp_path), tmp_path / "garage.jsonl"
+    watch = start("watch", site, "--record", recording)
+    eventually(lambda: recording.exists() and recording.read_text().count('"round"}') > 3)
+    watch.stop()
+    assert capbit("report", recording, "--out", tmp_path / "out").returncode == 0
+    assert "current.garage,capacity,round,A" in (tmp_path / "out/limits.csv").read_text()
+
+
+def test_an_accented_name_is_printed_where_only_ascii_can_be(tmp_path):
+    (file := tmp_path / "site.toml").write_text(
+        'resources.link.capacity = 1\nagents = [{ name = "café" }]', encoding="utf-8"
+    )
+    result = capbit("simulate", file, "--rounds", 5, env={"PYTHONIOENCODING": "ascii"})
+    assert (result.returncode, "caf" in result.stdout) == (0, True)

@@ -104,3 +104,34 @@ def simulated_site(broker, table, edit=lambda status: status):
         thread.join()
         link.close()
         loop.close()
+
+
+GARAGE = """
+policy = "price"
+lease = "4 s"
+
+[resources.current.limits]
+L1 = { capacity = "32 A", agents = ["van"] }
+L2 = { capacity = "25 A", agents = ["van", "guest"] }
+L3 = { capacity = "25 A", agents = ["van"] }
+garage = { capacity = "16 A", agents = ["bay-*"], within = ["L1"] }
+"""
+CHARGER = """
+[[agents]]
+{}
+off_below = {{ current = "6 A" }}
+step = {{ current = "1 A" }}
+"""
+
+
+def garage(start, broker, folder):
+    """Three phases, three chargers of which two fit, and a standby. Returns the site's file."""
+    cars = ('name = "van"', 'name = "guest"', 'name = "bay"\ncount = 3')
+    site = folder / "garage.toml"
+    site.write_text(
+        f'site = "city"\nbroker = "{broker.url}"{GARAGE}' + "".join(map(CHARGER.format, cars))
+    )
+    start("control", site)
+    start("fleet", site).wait_for("admitted")
+    start("control", site, "--standby")
+    return site

@@ -59,6 +59,17 @@ def test_sixty_containers_are_counted_under_their_host_names(stack):
     assert state["policy"] == "aimd"
 
 
+def test_a_cameras_image_adds_at_most_200_mb_to_its_base(stack):
+    camera, base = stack.container("agent").image, stack.client.images.get("debian:trixie-slim")
+    assert camera.attrs["Size"] - base.attrs["Size"] <= 200e6
+
+
+def test_the_standby_profile_adds_a_standby_that_is_ready(stack):
+    stack.compose("--profile", "standby", "up", "--detach", "--no-deps", "standby")
+    state_when(stack, lambda state: [*state.get("standbys", {}).values()] == [{"ready": True}])
+    stack.compose("--profile", "standby", "rm", "--stop", "--force", "standby")
+
+
 def test_nothing_runs_as_root_or_can_fill_the_disk(stack):
     for container in stack.containers():
         host = container.attrs["HostConfig"]

@@ -91,6 +91,31 @@ def test_memory_in_use_is_held_and_reported_until_it_is_free(tmp_path, broker, r
             assert limits(container)[1] < 70
 
 
+def test_an_idle_container_lends_its_cpu_and_gets_it_back(tmp_path, broker, run_container):
+    idle, busy = run_container(), run_container()
+    spin = ["timeout", "100", "sh", "-c", "while :; do :; done"]
+    busy.exec_run(spin, detach=True)
+
+    def agent(name, container):
+        actuators = {"cpu": {"container": container.name}}
+        keys = {"min": {"cpu": "0.01 cores"}, "actuators": actuators, "usage": {"cpu": {}}}
+        return Agent(broker=broker.url, name=name, **keys)
+
+    resources = {"cpu": {"capacity": "0.4 cores"}}
+    with control_unit(tmp_path, broker.url, resources), agent("idle", idle), agent("busy", busy):
+
+        def cores(container):
+            container.reload()
+            return (
+                container.attrs["HostConfig"]["CpuQuota"]
+                / container.attrs["HostConfig"]["CpuPeriod"]
+            )
+
+        eventually(lambda: limits(busy)[0] <= 0.4 and cores(busy) >= 0.36, 60)
+        idle.exec_run(spin, detach=True)
+        eventually(lambda: [cores(idle), cores(busy)] == approx([0.2, 0.2], rel=0.05))
+
+
 def test_the_command_releases_a_container_and_names_one_that_is_missing(tmp_path, run_container):
     def release(name):
         keys = {"min": {"cpu": "0.1 cores"}, "actuators": {"cpu": {"container": name}}}

@@ -6,6 +6,7 @@ import os
 import secrets
 import shutil
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -18,6 +19,14 @@ from tests.support.waiting import eventually
 
 HUB, HUB6 = "10.77.0.1", "fd77::1"
 CAPACITY_MBPS = 14
+SEND_FRAME = (
+    "import socket, sys\n"
+    "s = socket.socket(socket.AF_PACKET, socket.SOCK_RAW); s.bind(('eth0', 0))\n"
+    "for _ in range(20):\n"
+    "    try: s.send(bytes.fromhex('ff' * 6 + '02' * 6 + sys.argv[1]).ljust(500, b'0'))\n"
+    "    except OSError: pass"
+)
+IP = "0800450001e6000000004{protocol}00000a4d000a0a4d0001"
 
 
 class Namespace:
@@ -46,7 +55,12 @@ class Namespace:
         eventually(lambda: self.run(f"ss -Hltn sport {port}"))
 
     def limit_mbps(self):
-        rate = self.run("tc class show dev eth0").partition(" rate ")[2].partition("bit")[0] or "0"
+        rate = (
+            self.run("tc class show dev eth0 classid cab1:1")
+            .partition(" rate ")[2]
+            .partition("bit")[0]
+            or "0"
+        )
         return float(rate.replace("K", "e3").replace("M", "e6")) / 1e6
 
 
@@ -151,6 +165,59 @@ def test_at_a_grant_of_zero_only_the_way_to_the_broker_is_open(tmp_path, network
     camera.run(f"mosquitto_pub -h {host} -q 1 -t large -f {payload}")
     blocked = camera.attempt(f"iperf3 -c {host} -p {camera.port} -t 1 --connect-timeout 1000")
     assert "timed out" in blocked.stderr
+
+
+def test_at_a_grant_of_zero_a_device_keeps_its_wifi_its_groups_and_its_vpn(tmp_path, network):
+    hub, camera = network[0], network[1](0)
+    camera.run("", *COMMAND, "agent", camera_file(tmp_path, "cam"), "--release")
+
+    def bytes_heard():
+        return int(hub.run("cat /sys/class/net/port0/statistics/rx_bytes"))
+
+    def passes(frame):
+        before = bytes_heard()
+        camera.run("", sys.executable, "-c", SEND_FRAME, frame)
+        return bytes_heard() - before >= 1500
+
+    udp, tag = IP.format(protocol="011") + "1000", "81000014"
+    open_ways = {
+        "EAPOL": "888e",
+        "IGMP": IP.format(protocol="002"),
+        "MLD": "86dd6000000001be0001" + "00" * 32 + "3a00",
+        "tagged DHCP": tag + udp + "0043",
+        "WireGuard": udp + "ca6c",
+    }
+    assert [name for name, frame in open_ways.items() if not passes(frame)] == []
+    assert not passes(udp + "1389")
+    assert not passes(tag + udp + "1389")
+
+
+def test_a_brokers_answers_are_not_shaped_on_its_own_machine(tmp_path, network):
+    hub, camera = network[0], network[1](0)
+    actuators = {"uplink": {"interface": "switch"}}
+    file = write_toml(tmp_path / "hub.toml", name="hub", broker="localhost", actuators=actuators)
+    hub.run("", *COMMAND, "agent", file, "--release")
+    hub.run("mosquitto_pub -r -t word -m heard")
+    assert camera.run(f"mosquitto_sub -h {HUB} -t word -C 1 -W 20") == "heard\n"
+
+
+def test_an_idle_camera_lends_its_share_and_gets_it_back(tmp_path, network, control, start):
+    cameras = idle, *busy = [network[1](number) for number in range(3)]
+    keys = {"min": {"uplink": "200 kbps"}, "usage": {"uplink": {}}}
+    for number, camera in enumerate(cameras):
+        start("agent", camera_file(tmp_path, f"cam-{number}", **keys), prefix=camera.prefix)
+
+    def is_full(senders):
+        measured = throughputs_mbps(senders)
+        print(f"{len(senders)} sending: {[round(mbps, 2) for mbps in measured]}")
+        assert sum(measured) <= CAPACITY_MBPS
+        return sum(measured) >= 0.9 * CAPACITY_MBPS
+
+    eventually(lambda: is_full(busy), 90)
+    assert idle.limit_mbps() < 1
+    with ThreadPoolExecutor() as pool:
+        pool.submit(throughputs_mbps, cameras)
+        eventually(lambda: idle.limit_mbps() >= 0.9 * CAPACITY_MBPS / 3)
 
 
 def test_a_qdisc_that_another_made_is_replaced_only_when_told(tmp_path, network):

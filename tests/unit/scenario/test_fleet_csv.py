@@ -71,3 +71,20 @@ def test_mistakes_come_with_their_lines(read, text, message):
 
 def test_a_plain_min_needs_a_site_with_one_resource(read):
     assert 'write "min_a"' in read("name,min\nx,1", resources=("a", "b"))
+
+
+def test_excels_windows_code_page_does_no_harm_in_the_notes(tmp_path):
+    (path := tmp_path / "fleet.csv").write_bytes("name,notes\ngate,près du café\n".encode("cp1252"))
+    problems = []
+    assert [row.entries for row in read_fleet(path, ["storage"], problems)] == [{"name": "gate"}]
+    assert problems == []
+
+
+def test_a_header_in_capitals_is_read_or_cited_by_its_own_line(read):
+    outcome = read("NAME,MIN STORAGE (MBPS)\ngate,2\n")
+    assert outcome == [{"name": "gate", "min": {"storage": "2 Mbps"}}] or "line 1" in outcome
+
+
+def test_a_fleet_can_have_on_off_devices(read):
+    (row,) = read("name,off_below_storage,dwell\na,2 GB,5 min\n")
+    assert (row["off_below"], row["dwell"]) == ({"storage": "2 GB"}, "5 min")
