@@ -14,6 +14,8 @@ PAGE_START = (
 )
 _PANELS = (
     "overview",
+    "fuses",
+    "limits",
     "3a-averages",
     "3b-last-shares",
     "3c-slopes",

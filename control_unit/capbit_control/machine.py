@@ -254,7 +254,9 @@ class ControlMachine:
         if isinstance(message, Claim):
             self._on_claim(message, now)
         elif isinstance(message, Beat):
+            names = self.peers.names
             self.peers.on_beat(message, now)
+            self.members.unsaved |= self.peers.names != names
             if message.epoch != self.epoch:
                 self._broadcast(self.rivals.ask(now, self.site.beat_s))
         elif isinstance(message, Pledge) and self.active:

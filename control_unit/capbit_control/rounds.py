@@ -132,9 +132,13 @@ class Rounds:
             return Verdict.TAKE
         amounts, fresh, movable = ledger.wanted(now), ledger.counted.copy(), ledger.live
         targets, bits = np.array(tally.targets), tally.bits
+        floors = ledger.floor
         if self._site.has_trials:
-            fresh[unpriced] = movable[ledger.stuck(now)] = False
+            fresh[unpriced] = False
             fresh &= movable
+            if stuck := ledger.stuck(now):  # they answer prices still, above what they hold
+                floors = floors.copy()
+                floors[stuck] = np.maximum(floors[stuck], ledger.held[stuck])
         if self._shares.stepped:
             levels = None if recovering else steering.levels
             amounts = self._shares.hear(reports, levels, amounts, fresh, now)
@@ -143,7 +147,7 @@ class Rounds:
             return steering.without_answers
         answers = Answers(
             amounts,
-            ledger.floor,
+            floors,
             ledger.uses,
             steering.ceilings,
             fresh,

@@ -180,6 +180,8 @@ def test_at_a_grant_of_zero_a_device_keeps_its_wifi_its_groups_and_its_vpn(tmp_p
         return bytes_heard() - before >= 1500
 
     udp, tag = IP.format(protocol="011") + "1000", "81000014"
+    assert not passes(udp + "1389")
+    assert not passes(tag + udp + "1389")
     open_ways = {
         "EAPOL": "888e",
         "IGMP": IP.format(protocol="002"),
@@ -188,8 +190,6 @@ def test_at_a_grant_of_zero_a_device_keeps_its_wifi_its_groups_and_its_vpn(tmp_p
         "WireGuard": udp + "ca6c",
     }
     assert [name for name, frame in open_ways.items() if not passes(frame)] == []
-    assert not passes(udp + "1389")
-    assert not passes(tag + udp + "1389")
 
 
 def test_a_brokers_answers_are_not_shaped_on_its_own_machine(tmp_path, network):
@@ -213,6 +213,7 @@ def test_an_idle_camera_lends_its_share_and_gets_it_back(tmp_path, network, cont
         assert sum(measured) <= CAPACITY_MBPS
         return sum(measured) >= 0.9 * CAPACITY_MBPS
 
+    eventually(lambda: all(camera.limit_mbps() for camera in cameras))
     eventually(lambda: is_full(busy), 90)
     assert idle.limit_mbps() < 1
     with ThreadPoolExecutor() as pool:

@@ -71,6 +71,12 @@ class Peers:
     def on_beat(self, beat: Beat, now: float) -> None:
         if beat.epoch == self._epoch:
             self._contact.on_echo(beat.stamp, now)
+        elif beat.unit != self._name and (
+            beat.unit in self._peers or len(self._peers) < MAX_STANDBYS
+        ):
+            # It is active too, so there is doubt until one of the two has given way.
+            peer = self._peers.setdefault(beat.unit, _Peer(now, self._serial + 1))
+            peer.heard_at, peer.pledged_until = now, -math.inf
 
     def on_pledge(self, pledge: Pledge, now: float) -> None:
         if pledge.leaving:

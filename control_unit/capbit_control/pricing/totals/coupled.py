@@ -72,7 +72,8 @@ class Coupled:
         while len(self._steps) > 2:
             self._steps.popleft()
         self._base = point
-        if self._best is None or point.distance < self._best.distance:
+        # A price at which nobody wants anything says nothing of how far off it is.
+        if point.loads.any() and (self._best is None or point.distance < self._best.distance):
             self._best = point
 
     def step(self, point: Point) -> Floats:

@@ -40,6 +40,7 @@ def test_no_problem_takes_more_rounds_than_adaptive_admm(problem, admm):
         *((cases.coupled(6, 0.9, seed), 25) for seed in range(3)),
         *((cases.complements(6, seed), 25) for seed in range(2)),
         *((cases.many_coupled(6, 6, rho, seed), 25) for rho in (0.9, -0.9) for seed in range(2)),
+        (cases.many_coupled(6, 20, -0.9), 25),
         (cases.many_coupled(16, 6, 0.9), 60),
         (cases.nearly_flat(20), 18),
     ],
