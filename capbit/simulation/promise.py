@@ -16,6 +16,8 @@ from capbit_control.site import CLOCK_MARGIN
 #: A cut may take this many leases to reach agents behind faults: one for the partition, and more
 #: if the control unit restarts meanwhile.
 _LEASES_TO_SHED = 3
+#: Devices that keep moving can hide new load from a meter, which is then over only after a raise.
+_HIDDEN_S = 10.0
 _ROUNDING = 1e-9
 
 FactorsOf = Callable[[str], Sequence[float]]
@@ -41,6 +43,8 @@ class Promise:
         ]
         #: For each column, the cuts that may still be on their way: how much, and until when.
         self._cuts: list[list[tuple[float, float]]] = [[] for _ in fuses]
+        #: New load that has not taken its fuse over yet: how much, for how long, and by when.
+        self._hidden: list[list[tuple[float, float, float]]] = [[] for _ in fuses]
         #: For each column, the devices whose `min` was there before its last cut.
         self._floors: list[dict[AgentHost, float]] = [{} for _ in fuses]
         #: Until when each starting device is excused, once that is known.
@@ -55,12 +59,19 @@ class Promise:
             seen = self._scenario.world.get(column.name, Surroundings())
             wait_s += (1 + column.meter.feed.counter) * seen.period_s + seen.lag_s
             wait_s += column.meter.feed.stale_s * self._is_faulty
-        self._cuts[c] = [*(cut for cut in self._cuts[c] if now < cut[1]), (amount, now + wait_s)]
+        self._cuts[c] = [cut for cut in self._cuts[c] if now < cut[1]]
+        if column.meter is None:
+            self._cuts[c].append((amount, now + wait_s))
+        else:
+            self._hidden[c].append((amount, wait_s, now + wait_s + _HIDDEN_S))
         self._floors[c] = {a: factors_of(a.name)[c] * a.low[column.resource] for a in self._agents}
 
     def check(self, now: float, factors_of: FactorsOf) -> None:
         for c in self._judged:
             fuse = self._fuses[c]
+            if fuse.is_over and self._hidden[c]:
+                hidden, self._hidden[c] = self._hidden[c], []
+                self._cuts[c] += [(x, now + wait_s) for x, wait_s, until in hidden if now < until]
             if fuse.is_over and fuse.load > self._most(c, now, factors_of) * (1 + _ROUNDING):
                 raise PromiseBroken(
                     f"{fuse.load:g} of {fuse.column.name} was in use at {now:.3f} s, over its "

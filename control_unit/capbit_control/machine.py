@@ -247,6 +247,9 @@ class ControlMachine:
     def on_signal(self, signal: Signal, now: float) -> None:
         if signal.epoch != self.epoch:
             self._broadcast(self.rivals.ask(now, self.site.patience_s))
+            may_raise = "0" in (signal.wait or signal.bits) or signal.part is not None
+            if signal.epoch == self.rivals.beaten and may_raise:  # it has not heard yet
+                self.recovery.distrust_roster(now)
             raise BadMessage("stale")
 
     def on_peer(self, message: PeerMessage, now: float) -> None:

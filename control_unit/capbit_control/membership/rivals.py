@@ -2,7 +2,7 @@
 
 A signal from another epoch proves nothing, since it may be late or replayed. An answer that
 names our own epoch does. The higher term goes on, which is the one that took over last; and in
-one term, the one that has been active for longer.
+the first term, the one that has been active for longer.
 """
 
 import math
@@ -36,7 +36,7 @@ class Rivals:
         self.term, self.succeeded = term, succeeded
         self.active_since: float | None = None
         self._asked_at = -math.inf
-        self._beaten: int | None = None
+        self.beaten: int | None = None
 
     def ask(self, now: float, spacing_s: float = 0.0) -> Claim | None:
         if now < self._asked_at + spacing_s:
@@ -54,13 +54,18 @@ class Rivals:
         if claim.to is None:
             return Verdict.ALONE, answer
         # One that is only listening gives way to one that is active, whatever its term.
-        theirs = (claim.active_s > 0, claim.term or 0, claim.active_s, claim.epoch)
-        if theirs > (active_s > 0, self.term, active_s, self.epoch):
+        theirs = _rank(claim.active_s, claim.term or 0, claim.epoch)
+        if theirs > _rank(active_s, self.term, self.epoch):
             return Verdict.STOP, answer
-        if claim.epoch == self._beaten:
+        if claim.epoch == self.beaten:
             return Verdict.ALONE, None
-        self._beaten = claim.epoch
+        self.beaten = claim.epoch
         return (Verdict.START_OVER if claim.active_s and not claim.fenced else Verdict.STAY), answer
 
     def _active_s(self, now: float) -> float:
         return 0.0 if self.active_since is None else max(now - self.active_since, 1e-6)
+
+
+def _rank(active_s: float, term: int, epoch: int) -> tuple[bool, int, float, int]:
+    """Two standbys can take over so nearly at once that each would think itself the older."""
+    return active_s > 0, term, 0.0 if term else active_s, epoch

@@ -29,8 +29,9 @@ from tests.support.chaos import FAULTY_ROUNDS, chaos, under_faults
 from tests.support.scenarios import weighted
 
 SEEDS = range(int(os.environ.get("CAPBIT_FAULT_SEEDS", "120")))
-#: Two standbys take over at once in this one.
-SEEDS = sorted({*SEEDS, 239})
+#: Rare turns: two standbys take over at once, a cost changes during a tiny step of the price,
+#: and a beaten unit goes on raising.
+SEEDS = sorted({*SEEDS, 239, 742, 945})
 if "CAPBIT_FAULT_SEED" in os.environ:
     SEEDS = [int(os.environ["CAPBIT_FAULT_SEED"])]
 

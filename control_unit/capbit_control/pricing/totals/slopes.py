@@ -142,8 +142,11 @@ class Slopes:
             return
 
         is_low, at_ceiling = amounts <= floors, amounts >= ceiling
-        stood = ~moved & (np.abs(shift) * np.maximum(seats.slope, 1) > 50 * _VISIBLE)
-        telling = (np.abs(change) > _VISIBLE * amounts) & (shift != 0) & ~astray
+        should_show = np.abs(shift) * np.maximum(seats.slope, 1) > 50 * _VISIBLE
+        stood = ~moved & should_show
+        # A speck where the slope promised much more shows that slope to be wrong.
+        telling = (np.abs(change) > _VISIBLE * amounts) | (moved & should_show)
+        telling &= (shift != 0) & ~astray
         telling &= ~is_low & ~at_ceiling & (np.abs(prices) < HIGHEST)
         with np.errstate(divide="ignore", invalid="ignore"):
             as_a_power = np.log2(amounts / before) / shift
