@@ -58,6 +58,8 @@ class Promise:
         if column.meter is not None:
             seen = self._scenario.world.get(column.name, Surroundings())
             wait_s += (1 + column.meter.feed.counter) * seen.period_s + seen.lag_s
+            if any(gear.usage for gear in self._scenario.gear.values()):
+                wait_s += 2 * column.meter.lag_s
             wait_s += column.meter.feed.stale_s * self._is_faulty
         self._cuts[c] = [cut for cut in self._cuts[c] if now < cut[1]]
         if column.meter is None:

@@ -99,7 +99,11 @@ class Node:
                     raise
                 log.warning("another control unit runs the site, so this one stands by")
                 self._outbox += role.take_outbox()
-                self.role = Standby(role.site, self.name, role.roster(), now)
+                roster = role.roster()
+                if not isinstance(error, Superseded) and role.active:
+                    # A higher term tells the other that agents may hold grants from this one.
+                    roster = roster.model_copy(update={"term": roster.term + 1})
+                self.role = Standby(role.site, self.name, roster, now)
                 self.role.on_sign_of_life(now)
                 self._may_stand_by = True
         elif isinstance(message, Beat):

@@ -54,18 +54,21 @@ class Rivals:
         if claim.to is None:
             return Verdict.ALONE, answer
         # One that is only listening gives way to one that is active, whatever its term.
-        theirs = _rank(claim.active_s, claim.term or 0, claim.epoch)
-        if theirs > _rank(active_s, self.term, self.epoch):
+        theirs = _rank(claim.active_s, claim.term or 0, claim.succeeded or (), claim.epoch)
+        if theirs > _rank(active_s, self.term, self.succeeded, self.epoch):
             return Verdict.STOP, answer
         if claim.epoch == self.beaten:
             return Verdict.ALONE, None
         self.beaten = claim.epoch
-        return (Verdict.START_OVER if claim.active_s and not claim.fenced else Verdict.STAY), answer
+        # Only a unit that was succeeded has held back for all the time that this one has run.
+        has_held_back = claim.fenced and theirs[1:3] < (self.term, len(self.succeeded))
+        return Verdict.START_OVER if claim.active_s and not has_held_back else Verdict.STAY, answer
 
     def _active_s(self, now: float) -> float:
         return 0.0 if self.active_since is None else max(now - self.active_since, 1e-6)
 
 
-def _rank(active_s: float, term: int, epoch: int) -> tuple[bool, int, float, int]:
-    """Two standbys can take over so nearly at once that each would think itself the older."""
-    return active_s > 0, term, 0.0 if term else active_s, epoch
+def _rank(active_s: float, term: int, succeeded: tuple[str, ...], epoch: int) -> tuple[float, ...]:
+    """A unit can learn its successor's term, but not its line. After a takeover age is left out,
+    since two standbys can start so nearly at once that each would think itself the older."""
+    return active_s > 0, term, len(succeeded), 0.0 if term else active_s, epoch

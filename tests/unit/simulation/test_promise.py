@@ -31,7 +31,7 @@ from tests.support.scenarios import weighted
 SEEDS = range(int(os.environ.get("CAPBIT_FAULT_SEEDS", "120")))
 #: Rare turns: two standbys take over at once, a cost changes during a tiny step of the price,
 #: and a beaten unit goes on raising.
-SEEDS = sorted({*SEEDS, 239, 742, 945})
+SEEDS = sorted({*SEEDS, 239, 742, 945, 1148})
 if "CAPBIT_FAULT_SEED" in os.environ:
     SEEDS = [int(os.environ["CAPBIT_FAULT_SEED"])]
 
