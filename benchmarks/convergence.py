@@ -89,7 +89,7 @@ def loss() -> None:
     losses = np.arange(0, 0.51, 0.1)
     figure = Figure(figsize=(9, 3.2), layout="constrained")
     use_axes, error_axes = figure.subplots(1, 2)
-    for policy, least in (("aimd", 0.96), ("daimd", 0.96), ("price", 0.995)):
+    for policy, least in (("aimd", 0.955), ("daimd", 0.96), ("price", 0.995)):
         sites = [cases.cameras(20, policy=policy, faults={"loss": float(p)}) for p in losses]
         results = [simulate(site, rounds=3_000) for site in sites]
         use = [

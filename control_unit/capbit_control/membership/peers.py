@@ -85,9 +85,8 @@ class Peers:
         if pledge.unit not in self._peers:
             if len(self._peers) >= MAX_STANDBYS or pledge.unit == self._name:
                 return
-            self._peers[pledge.unit], self._has_had_one = _Peer(now, self._serial + 1), True
-            self._beat_at = now
-        peer = self._peers[pledge.unit]
+            self._peers[pledge.unit], self._beat_at = _Peer(now, self._serial + 1), now
+        peer, self._has_had_one = self._peers[pledge.unit], True
         peer.heard_at, peer.stamp, peer.digest = now, pledge.stamp, pledge.digest
         if pledge.epoch == self._epoch:
             until = min(pledge.beat, now) + self.site.takeover_s / (1 + CLOCK_MARGIN)
