@@ -47,11 +47,13 @@ demo: .venv/all.installed ## the paper's 60 cameras on this machine, without Doc
 test: lint ## lint, then the unit, integration and system tests
 	$(call need,$(TEST_TOOLS))
 	$(BIN)/pytest -n 3 --dist worksteal tests/integration $(ARGS)
-	@$(MAKE) --no-print-directory --jobs 2 --output-sync test-unit test-system
+	@$(MAKE) --no-print-directory test-unit test-system
 
-# These two run side by side: one only computes, and the other mostly waits.
-test-unit test-system: test-%: .venv/dev.installed
-	$(BIN)/pytest -p no:cacheprovider tests/$* $(ARGS)
+test-unit: .venv/dev.installed
+	$(BIN)/pytest -n auto --dist worksteal tests/unit $(ARGS)
+
+test-system: .venv/dev.installed
+	$(BIN)/pytest tests/system $(ARGS)
 
 lint: .venv/dev.installed ## style, types and the layers of imports
 	$(BIN)/ruff check
