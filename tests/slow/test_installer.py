@@ -65,8 +65,10 @@ class Machine:
         state = json.loads(self.run(f"capbit status -c {SITE}/operator.toml --json"))
         return state["agents"].get("door", {}).get("grant", {}).get("uplink")
 
-    def rate_is(self, rate):
-        return f"rate {rate} " in self.run("tc class show dev lan")
+    def rate_is(self, mbps):
+        rate = self.run("tc class show dev lan classid cab1:1").partition(" rate ")[2]
+        bps = float((rate.partition("bit")[0] or "0").replace("K", "e3").replace("M", "e6"))
+        return bps == pytest.approx(mbps * 1e6, rel=1e-3)
 
 
 @pytest.fixture
@@ -124,7 +126,8 @@ def test_a_site_and_an_agent_are_installed_upgraded_and_removed(machine):
     assert "# older" not in machine.run(f"cat {module}")
     assert machine.run(f"cat {AGENT_FILE}") == edited
     assert machine.capabilities() == CAP_NET_ADMIN
-    machine.wait(lambda: machine.rate_is("20Mbit"))
+    machine.wait(lambda: machine.rate_is(20))
+    check_standby_and_reload(machine)
     check_supervision(machine)
     check_container_rights(machine)
 
@@ -154,15 +157,27 @@ def check_secrets(machine):
         assert machine.run(script) == own
 
 
+def check_standby_and_reload(machine):
+    def status():
+        return machine.attempt(f"capbit status -c {SITE}/operator.toml").stdout
+
+    machine.run(f"capbit enroll spare --standby --dir {SITE}; {INSTALL} --wheel $WHEEL spare.tar")
+    machine.wait(lambda: "(ready)" in status())
+    machine.run(f"sed -i 's/20 Mbps/15 Mbps/' {SITE}/site.toml; systemctl reload capbit-control")
+    machine.wait(lambda: machine.rate_is(15) and "differs" in status())
+    machine.run(f"cp {SITE}/site.toml /etc/capbit/standby/; systemctl reload capbit-standby")
+    machine.wait(lambda: "(ready)" in status())
+
+
 def check_supervision(machine):
     machine.run(f"sed -i '1i max = {{ uplink = \"7 Mbps\" }}' {AGENT_FILE}")
     machine.run("systemctl reload capbit-agent")
-    machine.wait(lambda: machine.rate_is("7Mbit"))
+    machine.wait(lambda: machine.rate_is(7))
 
     # The watchdog ends a hung agent. The next one cannot get far, so it is not what sets the min.
     machine.override("ExecStart=", "ExecStart=/opt/capbit/venv/bin/capbit agent /missing.toml")
     machine.run(f"kill -STOP {machine.agent('MainPID')}; tc class show dev lan | grep 7Mbit")
-    machine.wait(lambda: machine.rate_is("1Mbit"))
+    machine.wait(lambda: machine.rate_is(1))
     # It was started again once, and not after its exit status of 2.
     machine.wait(lambda: machine.agent("ActiveState") == "failed")
     assert (machine.agent("NRestarts"), machine.agent("ExecMainStatus")) == ("1", "2")
