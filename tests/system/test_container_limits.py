@@ -78,7 +78,8 @@ def test_memory_in_use_is_held_and_reported_until_it_is_free(tmp_path, broker, r
         control_unit(tmp_path, broker.url, RESOURCES) as unit,
         agent_for(container, broker, "hog"),
     ):
-        eventually(lambda: limits(container)[1] > 250)
+        # Not merely "more than the hog needs": it has no limit at first, and then its `min`.
+        eventually(lambda: limits(container)[1] == approx(256, rel=0.02))
         container.exec_run(["perl", "-e", HOG], detach=True)
         eventually(lambda: container.exec_run("test -e /tmp/full").exit_code == 0)
         with Agent(broker=broker.url, name="other", weight=3) as other:

@@ -15,7 +15,9 @@ class Capacities:
         #: Before any meter is taken into account.
         self.nominal = [set_live.get(c, column.capacity) for c, column in enumerate(site.columns)]
         self.gauges = {
-            c: Gauge(at.meter, at.unit, now) for c, at in enumerate(site.columns) if at.meter
+            c: Gauge(at.meter, at.unit, now, restless=site.policy != "price")
+            for c, at in enumerate(site.columns)
+            if at.meter
         }
         self._unbounded = [j for j, resource in enumerate(site.resources) if resource.limits_only]
         #: Room for the most that export has added so far.

@@ -5,6 +5,9 @@ so their part of it lies between a least and a most. The other load then lies be
 less the most and the reading less the least. The estimate stays where it is while it is inside
 that range. It rises at once, and falls only when the fall is certain. So it is never below the
 truth while the other load is steady or falling, and capbit's own changes do not move it.
+
+While devices are moving, a step may be larger than it looks. So a step moves the estimate to the
+far end of the range, and one cut is enough. What may be noise moves it only to the near end.
 """
 
 import math
@@ -16,13 +19,14 @@ from capbit_control.site import Meter
 
 #: A change by less than this part of the capacity may be the meter's noise.
 _NOISE = 0.05
-#: In an overload, a range below this part of the capacity is not worth the doubt.
-_NARROW = 0.01
+#: An overload that may be noise moves the estimate only this part of the capacity further.
+_CAUTION = 0.01
 #: A fall within the noise counts once it has lasted this long.
 _NOISE_S = 5.0
 #: For a reading's and a report's way through the broker.
 _SLACK_S = 0.25
 _MOST_KEPT = 4096
+_ROUNDING = 1e-9
 
 
 @dataclass(slots=True)
@@ -38,8 +42,10 @@ class _Edge:
 
 
 class Gauge:
-    def __init__(self, meter: Meter, unit: str, now: float) -> None:
+    def __init__(self, meter: Meter, unit: str, now: float, *, restless: bool = False) -> None:
+        """Grants that are `restless` never stand still for long enough to narrow the range."""
         self.meter = meter
+        self._restless = restless
         self.reader = Reader(meter.feed, unit)
         self.measured = 0.0
         self._began_at = now
@@ -49,13 +55,12 @@ class Gauge:
         self._uses: deque[tuple[float, float, float]] = deque([(-math.inf, 0, 0)], _MOST_KEPT)
         self._unchecked: deque[_Edge] = deque(maxlen=_MOST_KEPT)
         self._checked: deque[_Edge] = deque(maxlen=_MOST_KEPT)
-        self._last_use = 0.0
         self._started_over_at: float | None = None
 
     @property
     def may_fall(self) -> bool:
         """The last reading would leave more capacity, once a round has confirmed it."""
-        return bool(self._unchecked) and self._unchecked[-1].most_other < (self._other or 0) - 1e-9
+        return bool(self._unchecked) and self._unchecked[-1].most_other < (self._other or 0) - _ROUNDING
 
     def has_spoken(self, now: float) -> bool:
         """A reading has come, or is overdue."""
@@ -70,6 +75,7 @@ class Gauge:
         """Returns whether there is a new figure. Raises BadMessage."""
         if (reading := self.reader.read(payload, now)) is None:
             return False
+        was_over = self.measured > capacity * (1 + _ROUNDING)
         # A meter runs backwards when a house exports. Unless asked to, add nothing for that.
         self.measured = reading.value if self.meter.signed else max(reading.value, 0.0)
         since = now - reading.span_s - self.meter.lag_s - _SLACK_S
@@ -82,14 +88,9 @@ class Gauge:
             self._checked.clear()
             if self._started_over_at is not None and since > self._started_over_at:
                 self._started_over_at = None
-        elif edge.load - most > self._other + self._noise(capacity) * (edge.load <= capacity):
-            # Devices that were on their way up may be there still, so do not count on the most.
-            self._other = edge.load - min(max(self._last_use, least), most)
-        elif edge.load > capacity and most - least < _NARROW * capacity:
-            self._other = max(self._other, edge.most_other)
-        else:
-            self._other = max(self._other, edge.load - most)
-        self._last_use = edge.load - self._other
+        elif (rise := edge.load - most - self._other) > _ROUNDING * capacity:
+            caution = self._caution(rise, capacity, was_over=was_over)
+            self._other = min(edge.load - most + caution, edge.most_other)
         self._unchecked.append(edge)
         if not self.meter.includes_agents:
             self._let_fall(capacity, now, 0.0, now)
@@ -132,6 +133,13 @@ class Gauge:
         # Silence is no sign that a load last seen has gone.
         return left if fresh else min(left, meter.fallback)
 
+    def _caution(self, rise: float, capacity: float, *, was_over: bool) -> float:
+        """How far a rise takes the estimate beyond the near end of the range."""
+        is_over = self.measured > capacity * (1 + _ROUNDING)
+        if rise > self._noise(capacity) or (self._restless and is_over and not was_over):
+            return math.inf
+        return _CAUTION * capacity * is_over
+
     def _is_taking_over(self, now: float) -> bool:
         began = self._started_over_at
         return began is not None and now < began + self.meter.feed.stale_s
@@ -162,7 +170,6 @@ class Gauge:
         while checked[0].replaced_at + doubt_s <= now:
             checked.popleft()
         if (most_other := max(latest, checked[0].most_other)) < self._other:
-            self._last_use += self._other - most_other
             self._other = most_other
 
     def _use_since(self, since: float) -> tuple[float, float]:

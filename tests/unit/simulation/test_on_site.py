@@ -61,19 +61,37 @@ def test_a_step_of_the_house_is_cut_once_and_stays(fuse, cars, follows_in, world
     assert (grants, record["times_over"]) == ([right] * cars, 1)
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_any_meter_and_any_car_are_over_once_and_no_longer_than_they_must_be(seed):
+def stepped_house(seed, policy="price", *, just_after_a_change=False):
+    """Checks that the step is over the fuse once, and briefly. Returns the amps left unused."""
     rng = Random(seed)
     period, lag, settle = rng.uniform(0.5, 10), rng.uniform(0, 2), rng.uniform(0.5, 10)
     delays = [rng.uniform(0, settle) for _ in range(rng.randint(1, 4))]
-    agents = [charger(f"c{n}", settle, x, "off_below") for n, x in enumerate(delays)]
+    kind = rng.choice(["min", "off_below"])
+    agents = [charger(f"c{n}", settle, x, kind) for n, x in enumerate(delays)]
     fuse, after = 12 * len(agents) + 8, rng.uniform(9, 8 + 5 * len(agents))
-    events = [load_at(rng.uniform(90, 100), after)]
-    table = house(fuse, agents, events, duration=220, load=2, period=period, lag=lag)
-    grants, record, _ = outcome(table)
+    events = [load_at(time := rng.uniform(60, 70), after)]
+    if just_after_a_change:
+        events.append({"time": time - rng.uniform(0, 2 * settle), "agent": "c0", "weight": 3})
+    table = house(fuse, agents, events, duration=170, load=2, period=period, lag=lag)
+    grants, record, _ = outcome({**table, "policy": policy})
     assert record["times_over"] == 1
     assert record["seconds_over"] <= period + lag + max(delays) + 1
-    assert fuse - after - len(agents) <= sum(grants) <= fuse - after
+    return fuse - after - sum(grants)
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_any_meter_and_any_car_are_over_once_and_no_longer_than_they_must_be(seed):
+    assert 0 <= stepped_house(seed) < 1
+
+
+@pytest.mark.parametrize("seed", [10, 16, 19, 25, 36])
+def test_cars_that_are_still_following_a_change_do_not_hide_a_step(seed):
+    assert 0 <= stepped_house(seed, just_after_a_change=True) < 1
+
+
+@pytest.mark.parametrize(("policy", "seed"), [("aimd", 6), ("aimd", 10), ("daimd", 14)])
+def test_grants_that_never_rest_do_not_hide_a_step(policy, seed):
+    assert stepped_house(seed, policy) >= 0
 
 
 @pytest.mark.parametrize("seed", range(10))
