@@ -7,7 +7,7 @@ from typing import Any
 from capbit_common.readings import scale_for
 from capbit_control.site import Column
 
-_ROUNDING = 1e-9
+ROUNDING = 1e-9
 _MOST_SAMPLES = 2000
 
 
@@ -43,7 +43,7 @@ class Fuse:
 
     @property
     def is_over(self) -> bool:
-        return self.load > self.capacity + _ROUNDING * max(self.capacity, self.drawn)
+        return self.load > self.capacity + ROUNDING * max(self.capacity, self.drawn)
 
     @property
     def free_used(self) -> float:

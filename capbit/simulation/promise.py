@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 from capbit.scenario.model import Faults, Scenario, Surroundings
 from capbit.simulation.agents import AgentHost
-from capbit.simulation.fuse import Fuse
+from capbit.simulation.fuse import ROUNDING, Fuse
 from capbit_common.errors import CapbitError
 from capbit_control.site import CLOCK_MARGIN
 
@@ -18,7 +18,6 @@ from capbit_control.site import CLOCK_MARGIN
 _LEASES_TO_SHED = 3
 #: Devices that keep moving can hide new load from a meter, which is then over only after a raise.
 _HIDDEN_S = 10.0
-_ROUNDING = 1e-9
 
 FactorsOf = Callable[[str], Sequence[float]]
 
@@ -74,7 +73,7 @@ class Promise:
             if fuse.is_over and self._hidden[c]:
                 hidden, self._hidden[c] = self._hidden[c], []
                 self._cuts[c] += [(x, now + wait_s) for x, wait_s, until in hidden if now < until]
-            if fuse.is_over and fuse.load > self._most(c, now, factors_of) * (1 + _ROUNDING):
+            if fuse.is_over and fuse.load > self._most(c, now, factors_of) * (1 + ROUNDING):
                 raise PromiseBroken(
                     f"{fuse.load:g} of {fuse.column.name} was in use at {now:.3f} s, over its "
                     f"capacity of {fuse.capacity:g}; seed {self._scenario.seed} replays this"
@@ -90,8 +89,12 @@ class Promise:
                 self._starting[host] = -math.inf
             elif machine.refused or (machine.in_session and machine.notice is None):
                 self._starting.setdefault(host, now + self._shedding_s)
-            if machine.notice is not None and machine.notice.reason == "duplicate":
+            is_double = machine.notice is not None and machine.notice.reason == "duplicate"
+            if is_double and (host, machine.id) not in self._doubles:
                 self._doubles.add((host, machine.id))
+                # It began this run at its `min`, and learns only now that this is not reserved.
+                until = now + host.device.release_s * (1 + CLOCK_MARGIN)
+                self._starting[host] = max(self._starting.get(host, until), until)
 
     @property
     def _is_faulty(self) -> bool:
