@@ -77,7 +77,9 @@ class Steering:
         search.follow(answers)
         if not self._site.has_trials:
             return Verdict.TAKE
-        return self._trials.judge(search.miss, settled=search.settled, cut=cut)
+        in_contact = np.count_nonzero(answers.movable)
+        missed = 1 - np.count_nonzero(answers.fresh) / in_contact if in_contact else 0.0
+        return self._trials.judge(search.miss, float(missed), settled=search.settled, cut=cut)
 
     @property
     def without_answers(self) -> Verdict:

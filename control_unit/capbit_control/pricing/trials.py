@@ -1,7 +1,9 @@
 """When the answers to a price are good enough for devices to be set to them.
 
 A change lowers a device twice at most: once when the answers are near, and once when they are
-right. A site that never sits still is served too, since "near" widens as trials go on.
+right. A site that never sits still is served too, since "near" widens as trials go on. Where
+messages keep getting lost, a search is slow and a verdict reaches only some, so room is not held
+back there.
 """
 
 import math
@@ -13,6 +15,8 @@ _NEAR_IN_A_HURRY = 0.05
 _RESTLESS_ROUNDS = 8
 _PATIENT_TRIALS = 6
 _PATIENT_POLISH = 10
+#: A network is lossy once this share of the agents has missed each of so many rounds in a row.
+_MANY_MISSED, _LOSSY_ROUNDS = 0.1, 2
 
 
 class Verdict(Enum):
@@ -26,11 +30,13 @@ class Verdict(Enum):
 
 class Trials:
     def __init__(self) -> None:
-        self._trials = self._restless = 0
+        self._trials = self._restless = self._lossy = 0
         #: The miss of the answers that were last taken, until the search settles.
         self._taken_at: float | None = None
 
-    def judge(self, miss: float, *, settled: bool, cut: bool) -> Verdict:
+    def judge(self, miss: float, missed: float, *, settled: bool, cut: bool) -> Verdict:
+        """`missed` is the share of the agents in contact whose reports did not come."""
+        self._lossy = self._lossy + 1 if missed >= _MANY_MISSED else 0
         if self._taken_at is not None and miss > max(self._taken_at, _NEAR):
             # The site has changed again before the last search was over.
             self._taken_at, self._restless = None, _RESTLESS_ROUNDS
@@ -42,4 +48,4 @@ class Trials:
             self._trials, self._taken_at = 0, None if settled or miss > _NEAR_IN_A_HURRY else miss
             return Verdict.TAKE
         self._trials += 1
-        return Verdict.RAISE if polishing else Verdict.TRIAL
+        return Verdict.RAISE if polishing or self._lossy >= _LOSSY_ROUNDS else Verdict.TRIAL
