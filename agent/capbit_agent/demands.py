@@ -27,9 +27,10 @@ class Demands:
         """Whether the demand is simply the policy's answer, rounded."""
         return not (self.shared or needs.dwell_s or self._usage)
 
-    def has_share_of(self, resource: int) -> bool:
-        share = self.share
-        return share is not None and share.amounts[resource] is not None and resource in self.shared
+    @property
+    def with_a_share(self) -> list[int]:
+        """The resources of which the control unit has named an amount."""
+        return [j for j in self.shared if self.share and self.share.amounts[j] is not None]
 
     def note_grant(self, needs: Needs, grant: Figures, now: float) -> None:
         for j in needs.steps if needs.dwell_s else ():

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from capbit_agent.needs import Needs
+from capbit_common.messages import Report
 from capbit_common.wire import Figures
 
 
@@ -23,6 +24,18 @@ class Device(Protocol):
 
     def reached(self, needs: Needs, grant: Figures) -> Figures:
         """The least that it is surely set to, and has had the time to follow."""
+
+
+def add_device_to(report: Report, device: Device, needs: Needs, grant: Figures) -> None:
+    """Says where the device is above its grant, and on a metered resource, where it is below."""
+    held, metered = device.held(needs, grant), [r.metered for r in needs.resources]
+    if any(h > g or (h < g and m) for h, g, m in zip(held, grant, metered)):
+        report.held = held
+    if any(metered):
+        reached = device.reached(needs, grant)
+        setting = map(max, grant, map(min, held, needs.low))
+        if any(r < x and m for r, x, m in zip(reached, setting, metered)):
+            report.reached = reached
 
 
 @dataclass(frozen=True, slots=True)

@@ -19,12 +19,13 @@ from random import Random
 
 from capbit_agent.costs import CostError
 from capbit_agent.demands import Demands
-from capbit_agent.device import Device, Usage
+from capbit_agent.device import Device, Usage, add_device_to
+from capbit_agent.grants import after_shedding, raised_in_part
 from capbit_agent.joining import Joining
 from capbit_agent.needs import Needs
 from capbit_agent.policies import POLICIES, Policy
 from capbit_agent.profile import Change, Profile
-from capbit_agent.signals import fits, narrowed
+from capbit_agent.signals import fits, has_missed, narrowed
 from capbit_common.limits import MAX_RUNGS
 from capbit_common.log import get_logger
 from capbit_common.messages import (
@@ -184,14 +185,15 @@ class AgentMachine:
         if counted and self._has_trials and not signal.trial:
             grant = list(map(min, grant, reported))
         if signal.shed is not None:
-            grant = self._shed(grant, signal.shed)
+            # Where there is a share, the control unit has sent a new one in place of this.
+            grant = after_shedding(grant, signal.shed, self.needs, self._demands.with_a_share)
         if counted:
             closed = signal.wait or signal.bits
             for j in self.needs.used:
                 if closed[j] == "0" and reported[j] > grant[j]:  # rule 2
                     grant[j] = reported[j]
             if signal.part is not None and self._has_trials:
-                grant = self._raised_in_part(grant, reported, signal.part)
+                grant = raised_in_part(grant, reported, signal.part, self.needs)
         fault = self._find_demand(signal, grant, now)
         self._lower(grant, now)
         if self.refused:
@@ -241,7 +243,8 @@ class AgentMachine:
         if known is None or _layout(terms) != _layout(known):
             self._lay_out(terms, known, now)
         elif terms != known:
-            if any(a.ceiling != b.ceiling for a, b in zip(terms.resources, known.resources)):
+            pairs = zip(terms.resources, known.resources)
+            if any((a.ceiling, a.metered) != (b.ceiling, b.metered) for a, b in pairs):
                 self.needs = Needs(self.profile, terms, self._cap)
             self.policy.adapt(self.needs, terms)
         self.terms, self._revision = terms, terms.revision or None
@@ -400,7 +403,10 @@ class AgentMachine:
             most = [
                 x if j in shared else top for j, (x, top) in enumerate(zip(most, self.needs.high))
             ]
-        self.grant = tuple([x if x < top else top for x, top in zip(grant, most)])
+        for j, top in enumerate(most):
+            if top < grant[j]:
+                grant[j] = top
+        self.grant = tuple(grant)
         if not self._is_plain:
             self._demands.note_grant(self.needs, self.grant, now)
 
@@ -410,14 +416,7 @@ class AgentMachine:
         grant, needs, self._owes_grant = self.grant, self.needs, False
         report = Report(epoch, self.id, self._round, self.demand, grant if with_grant else None)
         if (device := self._device) is not None:
-            held, metered = device.held(needs, grant), [r.metered for r in self.terms.resources]
-            if any(h > g or (h < g and m) for h, g, m in zip(held, grant, metered)):
-                report.held = held
-            if any(metered):
-                reached = device.reached(needs, grant)
-                setting = map(max, grant, map(min, held, needs.low))
-                if any(r < x and m for r, x, m in zip(reached, setting, metered)):
-                    report.reached = reached
+            add_device_to(report, device, needs, grant)
             fault = "actuator" if device.failing else fault
         if not self._is_plain:
             try:
@@ -428,23 +427,7 @@ class AgentMachine:
         return report
 
     def _is_among(self, missed: tuple[str, ...] | str) -> bool:
-        if isinstance(missed, tuple):
-            return self.profile.name in missed
-        return self._welcome is None or bool(int(missed, 16) >> self._welcome.seat & 1)
-
-    def _shed(self, grant: list[float], keep: Sequence[float]) -> list[float]:
-        """Where there is a share, the control unit has sent a new one in place of this."""
-        kept = [
-            x if self._demands.has_share_of(j) else min(x, low + part * (x - low))
-            for j, (x, low, part) in enumerate(zip(grant, self.needs.low, keep))
-        ]
-        return list(self.needs.round_down(kept))
-
-    def _raised_in_part(
-        self, grant: list[float], reported: Figures, parts: Sequence[float]
-    ) -> list[float]:
-        raised = [x + part * max(asked - x, 0) for x, asked, part in zip(grant, reported, parts)]
-        return list(map(max, grant, self.needs.round_off(raised)))
+        return self._welcome is None or has_missed(missed, self.profile.name, self._welcome.seat)
 
     def _check_lease(self, now: float) -> None:
         if -math.inf < self.lease_until <= now:

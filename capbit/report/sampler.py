@@ -1,5 +1,7 @@
 """Follows a run of `simulate` or `demo`. It only takes notes, since a demo's leases are running."""
 
+from collections import deque
+
 import numpy as np
 
 from capbit.report.followed import choose_followed
@@ -24,6 +26,10 @@ class Sampler:
         self._unit: ControlMachine | None = None
         self._before: Books | None = None
         self._event_rounds: dict[int, int] = {}
+        #: The time and the number of each timed event that has not come yet.
+        self._timed = deque(
+            sorted((e.time_s, n) for n, e in enumerate(scenario.events) if e.time_s is not None)
+        )
 
     def __call__(self, rounds: int, unit: ControlMachine, script: Script) -> None:
         if (last := last_totals(unit)) is not None:
@@ -40,16 +46,15 @@ class Sampler:
         if script.played != self._played:
             self._played = script.played
             self._stage = Stage({p.name: p for p in script.cast}, ())
-        for n, event in enumerate(script.scenario.events):
-            if event.time_s is not None and event.time_s <= script.time_s:
-                self._event_rounds.setdefault(n, rounds)
+        while self._timed and self._timed[0][0] <= script.time_s:
+            self._event_rounds[self._timed.popleft()[1]] = rounds
 
     def finish(self, run: Run) -> Trace:
         """Ends the trace with the very figures that the command prints."""
         trace, scenario = self.trace, run.script.scenario
         trace.status = run.status
         if scenario.is_physical:
-            trace.fuses = [fuse for fuse in run.fuses if self._has_capacity(fuse.column.name)]
+            trace.fuses = [fuse for fuse in run.fuses if fuse.column.has_capacity]
         agents = [agent for agent in run.status.agents if agent.name in self._stage.profiles]
         trace.uses |= {a.name: frozenset(a.uses) for a in agents if a.name not in trace.uses}
         if agents:
@@ -64,9 +69,6 @@ class Sampler:
         notes = [(k, self._describe(e)) for k, e in played if k is not None and k <= trace.rounds]
         trace.notes.extend(sorted(notes, key=lambda note: note[0]))
         return trace
-
-    def _has_capacity(self, column: str) -> bool:
-        return not any(r.name == column and r.limits_only for r in self._site.resources)
 
     def _note_capacities(self, capacities: tuple[float, ...]) -> None:
         if capacities != self._stage.capacities:

@@ -126,13 +126,13 @@ class Cast:
         if self._terms is None:
             return {}
         table, amounts = by_column(table, self._site), {}
-        for c, column in enumerate(self._site.columns):
+        for column in self._site.columns:
             amount = table.get(column.name, partial(signed_amount, unit=column.unit))
             if amount is None:
                 continue
             if key == "capacity" and (amount < 0 or (amount == 0 and column.meter is None)):
                 table.complain(column.name, "this is too little to share; write an amount above 0")
-            elif key == "capacity" and c == column.resource and self._site.resources[c].limits_only:
+            elif key == "capacity" and not column.has_capacity:
                 table.complain(column.name, "it has no capacity of its own; name one of its limits")
             amounts[column.name] = amount
         return amounts

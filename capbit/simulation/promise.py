@@ -37,7 +37,8 @@ class Promise:
         self._judged = [
             c
             for c, column in enumerate(site.columns)
-            if not (site.meter_only or (column.limit is None and site.resources[c].limits_only))
+            if column.has_capacity
+            and not site.meter_only
             and (judge_meters or not (column.meter or has_load))
         ]
         #: For each column, the cuts that may still be on their way: how much, and until when.

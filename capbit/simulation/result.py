@@ -36,7 +36,7 @@ def summarise(run: Run) -> dict[str, Any]:
         figures = result["resources"][resource.name]
         if fuse.column.limit is not None:
             figures = figures["limits"][fuse.column.limit.name]
-        elif resource.limits_only:
+        elif not fuse.column.has_capacity:
             continue
         figures["fuse"] = {
             "peak_load": fuse.peak_load,

@@ -36,7 +36,6 @@ _LimitBits = Annotated[str, Field(pattern=r"^[01]+$", max_length=MAX_LIMITS)]
 _LimitNumber = Annotated[int, Field(ge=0, lt=MAX_LIMITS)]
 #: As `Figures`, with null for a resource that has none.
 SomeFigures = Annotated[tuple[Figure | None, ...], Field(max_length=MAX_RESOURCES)]
-_NO_EXTRAS = (None,) * 5
 
 
 @dataclass(slots=True)
@@ -110,7 +109,7 @@ class Signal(Message):
     @property
     def has_extras(self) -> bool:
         """Whether there are figures besides the bits."""
-        return (self.levels, self.wait, self.shed, self.part, self.limits) != _NO_EXTRAS
+        return not (self.levels is self.wait is self.shed is self.part is self.limits is None)
 
 
 @dataclass(slots=True, frozen=True)

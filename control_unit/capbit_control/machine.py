@@ -22,7 +22,6 @@ from capbit_common.messages import (
     TRIALS,
     Ask,
     Bye,
-    Claim,
     Hello,
     Report,
     Request,
@@ -32,7 +31,7 @@ from capbit_common.messages import (
     Wake,
 )
 from capbit_common.operator_messages import Totals
-from capbit_common.peer_messages import Beat, PeerMessage, Pledge
+from capbit_common.peer_messages import PeerMessage
 from capbit_common.wire import BadMessage
 from capbit_control.books.capacities import Capacities
 from capbit_control.books.ledger import MISSES_ALLOWED, Ledger
@@ -41,10 +40,11 @@ from capbit_control.books.signals import missed_members, signal_of
 from capbit_control.books.use import Uses
 from capbit_control.history import History, Traffic
 from capbit_control.membership.admission import Admission, Outbox
+from capbit_control.membership.authority import Authority
 from capbit_control.membership.members import Member, Members
 from capbit_control.membership.peers import Peers
 from capbit_control.membership.recovery import Recovery
-from capbit_control.membership.rivals import RivalError, Rivals, Superseded, Verdict
+from capbit_control.membership.rivals import Rivals
 from capbit_control.membership.roster import LiveCapacity, Roster
 from capbit_control.pace import Pace
 from capbit_control.pricing.shares import Shares
@@ -52,8 +52,6 @@ from capbit_control.pricing.steering import Steering
 from capbit_control.rounds import Rounds, Tally
 from capbit_control.site import Site
 from capbit_control.watch import totals_of, warn_of_meters, warn_of_mins
-
-_LISTEN_S = 0.5
 
 
 class ControlMachine:
@@ -83,12 +81,6 @@ class ControlMachine:
         self._uses = Uses(self.ledger) if site.meters else None
         self._by_name = self.members.by_name
         self._size = len(site.resources)
-        self.rivals = Rivals(epoch, *((roster.term, roster.succeeded) if roster else (0, ())))
-        self.peers = Peers(site, epoch, name, roster.standbys if roster else (), now)
-        #: The ledger's turnover when a standby's pledge last held.
-        self._turnover_when_sure = -1
-        self._saving_first = False
-        self._listening_until = math.inf
         self._announced: Terms | None = None
         self._sized_for: object = None
         self._reports: dict[int, Report] = {}
@@ -99,21 +91,28 @@ class ControlMachine:
         for name in self.members.unplaced:
             self.warn(f"{name} has been moved to limits that have no place for it", now)
         self.recovery = Recovery(site, roster, self.members, now)
-        self.members.unsaved |= bool(self.peers.names)  # they need a copy of this epoch's
+        self.authority = Authority(
+            Rivals(epoch, *((roster.term, roster.succeeded) if roster else (0, ()))),
+            Peers(site, epoch, name, roster.standbys if roster else (), now),
+            self.members,
+            self.recovery,
+            self.history,
+            self.outbox,
+        )
         self.steering.resize(self.capacities.sizes())
         if site.meter_only or (site.has_trials and not self.recovery.under_way):
             self.steering.begin()
 
     @property
     def active(self) -> bool:
-        return self.rivals.active_since is not None
+        return self.authority.active
 
     @property
     def deadline(self) -> float:
         """When `on_timer` is next due."""
         if not self.active:
-            return self._listening_until
-        return min(self._closes_at, self.peers.deadline)
+            return self.authority.listening_until
+        return min(self._closes_at, self.authority.peers.deadline)
 
     @property
     def unsaved(self) -> bool:
@@ -136,7 +135,7 @@ class ControlMachine:
         return messages
 
     def roster(self) -> Roster:
-        columns = self.site.columns
+        columns, rivals = self.site.columns, self.authority.rivals
         return Roster.model_construct(
             site=self.site.name,
             complete=self.recovery.roster_is_complete,
@@ -148,9 +147,9 @@ class ControlMachine:
                 for c, capacity in self.capacities.set_live().items()
             },
             caps=self.members.live_caps,
-            term=self.rivals.term,
-            succeeded=self.rivals.succeeded,
-            standbys=self.peers.names,
+            term=rivals.term,
+            succeeded=rivals.succeeded,
+            standbys=self.authority.peers.names,
         )
 
     def warn(self, text: str, now: float) -> None:
@@ -167,26 +166,20 @@ class ControlMachine:
         self.pace.may_rest = False
 
     def on_connect(self, now: float) -> None:
-        self._broadcast(self.rivals.ask(now))
-        if not self.active:
-            self._listening_until = now + min(_LISTEN_S, self.site.patience_s)
+        self.authority.on_connect(now)
 
     def take_over(self, now: float) -> None:
         """Becomes active without listening first, and raises nothing until its term is on disk."""
-        self.members.unsaved = self._saving_first = True
-        self._become_active(now)
+        self._become_active(now, saving_first=True)
 
     def on_timer(self, now: float) -> None:
         if not self.active:
-            if now >= self._listening_until:
-                self._become_active(now)
+            if now >= self.authority.listening_until:
+                self._become_active(now, saving_first=False)
             return
-        if now >= self.peers.deadline:
-            names = self.peers.names
-            self.outbox.extend(
-                (None, each) for each in self.peers.beat(self.recovery.longest_s, now)
-            )
-            self._follow_peers(names, now)
+        if now >= self.authority.peers.deadline:
+            self.authority.beat(now)
+            self._welcome_those_on_every_disk(now)
         if now >= self._closes_at:
             self._close_round(now)
 
@@ -233,10 +226,10 @@ class ControlMachine:
         """What `roster()` last gave is on disk, so those who waited for that may come in."""
         members = self.members
         if members.unsaved:
-            members.unsaved, members.serial, self._saving_first = False, members.serial + 1, False
-            text = self.roster().model_dump_json() if self.peers.names else None
-            self.outbox.extend((None, copy) for copy in self.peers.on_saved(members.serial, text))
-            self._follow_peers(self.peers.names, now)
+            members.unsaved, members.serial = False, members.serial + 1
+            text = self.roster().model_dump_json() if self.authority.peers.names else None
+            self.authority.on_saved(members.serial, text)
+            self._welcome_those_on_every_disk(now)
 
     def on_save_failed(self, cause: str, now: float) -> None:
         self.admission.on_save_failed(cause, now)
@@ -246,29 +239,13 @@ class ControlMachine:
 
     def on_signal(self, signal: Signal, now: float) -> None:
         if signal.epoch != self.epoch:
-            self._broadcast(self.rivals.ask(now, self.site.patience_s))
-            may_raise = "0" in (signal.wait or signal.bits) or signal.part is not None
-            if signal.epoch == self.rivals.beaten and may_raise:  # it has not heard yet
-                self.recovery.distrust_roster(now)
+            self.authority.on_foreign_signal(signal, now)
             raise BadMessage("stale")
 
     def on_peer(self, message: PeerMessage, now: float) -> None:
         """Raises RivalError if this unit must stop; `outbox` then holds its last word."""
-        if isinstance(message, Claim):
-            self._on_claim(message, now)
-        elif isinstance(message, Beat):
-            names = self.peers.names
-            self.peers.on_beat(message, now)
-            self.members.unsaved |= self.peers.names != names
-            if message.epoch != self.epoch:
-                self._broadcast(self.rivals.ask(now, self.site.beat_s))
-        elif isinstance(message, Pledge) and self.active:
-            names = self.peers.names
-            if message.term > self.rivals.term:  # someone has run the site meanwhile
-                self.rivals.term = message.term
-                self.recovery.distrust_roster(now)
-            self.peers.on_pledge(message, now)
-            self._follow_peers(names, now)
+        self.authority.on_peer(message, now)
+        self._welcome_those_on_every_disk(now)
 
     def on_reading(self, topic: str, payload: bytes, now: float) -> None:
         """A message on the topic of one or more of `site.meters`."""
@@ -292,42 +269,14 @@ class ControlMachine:
             return math.inf
         return self.pace.closes_at(complete=bool(self._reports) and not self._awaited)
 
-    def _become_active(self, now: float) -> None:
-        if not self.active:
-            self.rivals.active_since = now
+    def _become_active(self, now: float, *, saving_first: bool) -> None:
+        self.authority.become_active(now, saving_first=saving_first)
         self.pace.restart(now)
         self._announce()
 
-    def _on_claim(self, claim: Claim, now: float) -> None:
-        verdict, answer = self.rivals.on_claim(claim, now, fenced=self.peers.in_doubt(now))
-        self._broadcast(answer)
-        if verdict is Verdict.STOP:
-            # A standby that found nobody active has succeeded whoever comes.
-            is_ours = self.name in claim.succeeded if claim.succeeded else bool(claim.term)
-            raise (Superseded if is_ours else RivalError)(
-                f"another control unit is already running site '{self.site.name}' on this "
-                "broker; stop the other, rename this site, or start this one with --standby"
-            )
-        if verdict is not Verdict.ALONE and not (claim.fenced or self.rivals.term):
-            self.warn("a second control unit was started for this site, and stops", now)
-        if verdict is Verdict.START_OVER:
-            self.recovery.distrust_roster(now)
-
-    def _follow_peers(self, names_before: tuple[str, ...], now: float) -> None:
-        self.members.unsaved |= self.peers.names != names_before
-        for member, hello in self.admission.on_safe(self.peers.copied_serial):
+    def _welcome_those_on_every_disk(self, now: float) -> None:
+        for member, hello in self.admission.on_safe(self.authority.peers.copied_serial):
             self._welcome(member, hello, now)
-
-    def _is_in_doubt(self, now: float) -> bool:
-        """Rule 5. A standby raises nothing until every member has left this unit for it."""
-        ledger = self.ledger
-        if not self.peers.in_doubt(now):
-            self._turnover_when_sure = ledger.turnover
-            return self._saving_first
-        all_stayed = ledger.counted.any() and (ledger.counted == ledger.in_session).all()
-        return self._saving_first or not (
-            all_stayed and ledger.turnover == self._turnover_when_sure
-        )
 
     def _welcome(self, member: Member, hello: Hello, now: float) -> None:
         if member.agent_id is None or hello.session != member.session:
@@ -366,9 +315,9 @@ class ControlMachine:
             self.finished = True
             return
         self._resize()
-        recovering = self.recovery.under_way
+        recovering, in_doubt = self.recovery.under_way, self.authority.is_in_doubt(now)
         decision = self._rounds.decide(
-            tally, reports, self.round, now, recovering=recovering, in_doubt=self._is_in_doubt(now)
+            tally, reports, self.round, now, recovering=recovering, in_doubt=in_doubt
         )
         if self._uses is not None:
             self.capacities.note_use(self._uses.now(now), now)
@@ -447,6 +396,5 @@ class ControlMachine:
             self._announced = self.steering.terms
             self._broadcast(self._announced)
 
-    def _broadcast(self, message: Signal | Terms | PeerMessage | None) -> None:
-        if message is not None:
-            self.outbox.append((None, message))
+    def _broadcast(self, message: Signal | Terms) -> None:
+        self.outbox.append((None, message))

@@ -116,6 +116,8 @@ class Column:
     threshold: float
     meter: Meter | None
     limit: Limit | None = None
+    #: False for a resource that only has limits.
+    has_capacity: bool = True
 
 
 @dataclass(frozen=True)
@@ -143,7 +145,10 @@ class Site:
     def columns(self) -> tuple[Column, ...]:
         """Each resource, and then each resource's limits."""
         numbered = list(enumerate(self.resources))
-        own = [Column(r.name, j, r.capacity, r.unit, r.threshold, r.meter) for j, r in numbered]
+        own = [
+            Column(r.name, j, r.capacity, r.unit, r.threshold, r.meter, None, not r.limits_only)
+            for j, r in numbered
+        ]
         limits = [
             Column(f"{r.name}.{at.name}", j, at.capacity, at.unit, r.threshold, at.meter, at)
             for j, r in numbered

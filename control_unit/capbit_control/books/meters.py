@@ -60,7 +60,10 @@ class Gauge:
     @property
     def may_fall(self) -> bool:
         """The last reading would leave more capacity, once a round has confirmed it."""
-        return bool(self._unchecked) and self._unchecked[-1].most_other < (self._other or 0) - _ROUNDING
+        return (
+            bool(self._unchecked)
+            and self._unchecked[-1].most_other < (self._other or 0) - _ROUNDING
+        )
 
     def has_spoken(self, now: float) -> bool:
         """A reading has come, or is overdue."""

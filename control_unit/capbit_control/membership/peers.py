@@ -35,7 +35,7 @@ class Peers:
         self, site: Site, epoch: int, name: str, known: tuple[str, ...], now: float
     ) -> None:
         self.site = site
-        self._epoch, self._name = epoch, name
+        self._epoch, self.own_name = epoch, name
         self._peers = {each: _Peer(now, 0) for each in known if each != name}
         self._contact = Contact(site)
         self._beat_at = -math.inf
@@ -71,7 +71,7 @@ class Peers:
     def on_beat(self, beat: Beat, now: float) -> None:
         if beat.epoch == self._epoch:
             self._contact.on_echo(beat.stamp, now)
-        elif beat.unit != self._name and (
+        elif beat.unit != self.own_name and (
             beat.unit in self._peers or len(self._peers) < MAX_STANDBYS
         ):
             # It is active too, so there is doubt until one of the two has given way.
@@ -83,7 +83,7 @@ class Peers:
             self._peers.pop(pledge.unit, None)
             return
         if pledge.unit not in self._peers:
-            if len(self._peers) >= MAX_STANDBYS or pledge.unit == self._name:
+            if len(self._peers) >= MAX_STANDBYS or pledge.unit == self.own_name:
                 return
             self._peers[pledge.unit], self._beat_at = _Peer(now, self._serial + 1), now
         peer, self._has_had_one = self._peers[pledge.unit], True
@@ -103,7 +103,7 @@ class Peers:
             for name, peer in self._peers.items()
             if peer.stamp is not None and peer.listed_in <= copied
         }
-        beat = Beat(self._epoch, self._name, now, self._serial, self.site.digest, heard)
+        beat = Beat(self._epoch, self.own_name, now, self._serial, self.site.digest, heard)
         behind = any(
             p.serial < self._serial and now < p.pledged_until for p in self._peers.values()
         )

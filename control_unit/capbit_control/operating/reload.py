@@ -12,7 +12,7 @@ def take_up_in_place(unit: ControlMachine, site: Site) -> bool:
     old = unit.site
     if _shape_of(site) != _shape_of(old):
         return False
-    unit.site = unit.capacities.site = unit.members.site = unit.peers.site = site
+    unit.site = unit.capacities.site = unit.members.site = unit.authority.peers.site = site
     for c, (before, after) in enumerate(zip(old.columns, site.columns)):
         if after.capacity != before.capacity:  # otherwise one that was set live stands
             set_capacity(unit, c, after.capacity)
@@ -42,11 +42,11 @@ def successor_of(unit: ControlMachine, site: Site, epoch: int, now: float) -> Co
             ) is not None and site.has_trials:
                 successor.shares.stepped[place] = turns
     successor.history.record("the site's file was reloaded")
-    if unit.rivals.active_since is None:
-        successor.on_connect(now)
-    else:
-        successor.rivals.active_since = unit.rivals.active_since
+    if unit.active:
+        successor.authority.rivals.active_since = unit.authority.rivals.active_since
         successor.take_over(now)
+    else:
+        successor.on_connect(now)
     return successor
 
 

@@ -63,7 +63,7 @@ def full_status(unit: ControlMachine, now: float, query_id: str = "") -> Status:
 def overview(unit: ControlMachine, query_id: str, now: float) -> Status:
     site, history = unit.site, unit.history
     warn_of_meters(history, site, unit.capacities, now)  # a meter-only site may have no rounds
-    standbys = unit.peers.statuses(now)
+    standbys = unit.authority.peers.statuses(now)
     unready = [
         f"the standby {s.name} is not ready: {s.problem}" for s in standbys or () if s.problem
     ]
@@ -155,8 +155,7 @@ def _held_by(unit: ControlMachine) -> list[tuple[str | None, ...] | None]:
     fullness = np.divide(demand, targets, out=np.ones(len(columns)), where=targets > 0)
     binds = (fullness >= _NEARLY_FULL) | np.isin(range(len(columns)), unit.shares.full_columns())
     tightness = -fullness if unit.levels is None else np.array(unit.levels, float)
-    for j, resource in enumerate(unit.site.resources):
-        binds[j] &= not resource.limits_only
+    binds &= [column.has_capacity for column in columns]
     held_by: list[tuple[str | None, ...] | None] = []
     for on in (wiring.factors > 0) & binds:
         names: list[str | None] = []

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 
+from capbit_agent.inputs.lending import Lending, Rules
 from capbit_agent.machine import AgentMachine
 from capbit_common.messages import Trouble
 from capbit_control.membership.roster import Roster
@@ -190,6 +191,17 @@ def test_a_restart_on_a_metered_site_moves_no_grant():
     bench.restart(stored(bench))
     live_for(40)
     assert bench.status().resources[0].capacity == pytest.approx(22)
+
+
+def test_usage_leaves_a_device_only_while_the_site_has_a_meter():
+    plain = site(1, 1, capacity=25, low=6)
+    bench, lending = Bench(plain, absent=["a0"]), Lending({"link": Rules()})
+    bench.start("a0", usage=lending)
+    for table, usage in ((plain, None), (metered(), (5,)), (plain, None)):
+        bench.restart(stored(bench), table)
+        lending.note("link", 5, bench.now)
+        bench.rounds(10)
+        assert bench.reports["a0"].usage == usage
 
 
 def test_a_restart_with_another_resource_moves_no_grant_of_the_first():

@@ -1,0 +1,115 @@
+"""Whether this unit may hand out capacity, given its rivals and its standbys.
+
+A new unit listens for another before it becomes active. Of two that are active, `rivals` says which
+stops. While a standby may have taken over, as `peers` tells, nothing is raised unless every member
+has stayed here, because a standby raises nothing until every member has left this unit for it.
+"""
+
+import math
+
+from capbit_common.messages import Claim, Signal
+from capbit_common.peer_messages import Beat, PeerMessage, Pledge
+from capbit_control.history import History
+from capbit_control.membership.admission import Outbox
+from capbit_control.membership.members import Members
+from capbit_control.membership.peers import Peers
+from capbit_control.membership.recovery import Recovery
+from capbit_control.membership.rivals import RivalError, Rivals, Superseded, Verdict
+
+_LISTEN_S = 0.5
+
+
+class Authority:
+    def __init__(
+        self,
+        rivals: Rivals,
+        peers: Peers,
+        members: Members,
+        recovery: Recovery,
+        history: History,
+        outbox: Outbox,
+    ) -> None:
+        self.rivals, self.peers = rivals, peers
+        self.listening_until = math.inf
+        self._members, self._recovery = members, recovery
+        self._history, self._outbox = history, outbox
+        #: The ledger's turnover when a standby's pledge last held.
+        self._turnover_when_sure = -1
+        self._saving_first = False
+        members.unsaved |= bool(peers.names)  # they need a copy of this epoch's roster
+
+    @property
+    def active(self) -> bool:
+        return self.rivals.active_since is not None
+
+    def on_connect(self, now: float) -> None:
+        self._say(self.rivals.ask(now))
+        if not self.active:
+            self.listening_until = now + min(_LISTEN_S, self.peers.site.patience_s)
+
+    def become_active(self, now: float, *, saving_first: bool) -> None:
+        if saving_first:
+            self._members.unsaved = self._saving_first = True
+        if not self.active:
+            self.rivals.active_since = now
+
+    def beat(self, now: float) -> None:
+        names = self.peers.names
+        self._say(*self.peers.beat(self._recovery.longest_s, now))
+        self._members.unsaved |= self.peers.names != names
+
+    def on_saved(self, serial: int, text: str | None) -> None:
+        """`text` is the roster, if there are standbys."""
+        self._saving_first = False
+        self._say(*self.peers.on_saved(serial, text))
+
+    def on_foreign_signal(self, signal: Signal, now: float) -> None:
+        self._say(self.rivals.ask(now, self.peers.site.patience_s))
+        may_raise = "0" in (signal.wait or signal.bits) or signal.part is not None
+        if signal.epoch == self.rivals.beaten and may_raise:  # it has not heard yet
+            self._recovery.distrust_roster(now)
+
+    def on_peer(self, message: PeerMessage, now: float) -> None:
+        """Raises RivalError if this unit must stop; the outbox then holds its last word."""
+        names = self.peers.names
+        if isinstance(message, Claim):
+            self._on_claim(message, now)
+        elif isinstance(message, Beat):
+            self.peers.on_beat(message, now)
+            if message.epoch != self.rivals.epoch:
+                self._say(self.rivals.ask(now, self.peers.site.beat_s))
+        elif isinstance(message, Pledge) and self.active:
+            if message.term > self.rivals.term:  # someone has run the site meanwhile
+                self.rivals.term = message.term
+                self._recovery.distrust_roster(now)
+            self.peers.on_pledge(message, now)
+        self._members.unsaved |= self.peers.names != names
+
+    def is_in_doubt(self, now: float) -> bool:
+        """Asked at the close of each round."""
+        ledger = self._members.ledger
+        if not self.peers.in_doubt(now):
+            self._turnover_when_sure = ledger.turnover
+            return self._saving_first
+        all_stayed = ledger.counted.any() and (ledger.counted == ledger.in_session).all()
+        return self._saving_first or not (
+            all_stayed and ledger.turnover == self._turnover_when_sure
+        )
+
+    def _on_claim(self, claim: Claim, now: float) -> None:
+        verdict, answer = self.rivals.on_claim(claim, now, fenced=self.peers.in_doubt(now))
+        self._say(answer)
+        if verdict is Verdict.STOP:
+            # A standby that found nobody active has succeeded whoever comes.
+            is_ours = self.peers.own_name in claim.succeeded if claim.succeeded else claim.term
+            raise (Superseded if is_ours else RivalError)(
+                f"another control unit is already running site '{self.peers.site.name}' on this "
+                "broker; stop the other, rename this site, or start this one with --standby"
+            )
+        if verdict is not Verdict.ALONE and not (claim.fenced or self.rivals.term):
+            self._history.warn("a second control unit was started for this site, and stops", now)
+        if verdict is Verdict.START_OVER:
+            self._recovery.distrust_roster(now)
+
+    def _say(self, *messages: PeerMessage | None) -> None:
+        self._outbox.extend((None, message) for message in messages if message is not None)
