@@ -231,9 +231,11 @@ class _Problem:
 
     def _kkt_error(self, x: Array, residual: Array, diagonal: Array, multipliers: Array) -> float:
         """The worst breach of the optimality conditions, as a relative error in an amount."""
-        to_balance = np.abs(residual) / diagonal / np.maximum(x, 1e-300)
-        to_bound = self._gap(x, residual) * len(x) / np.maximum(self.capacities, 1e-300)
-        errors = [np.minimum(to_balance, to_bound).max()]
+        share, move = np.maximum(self.capacities, 1e-300) / len(x), np.abs(residual) / diagonal
+        to_balance, to_bound = move / np.maximum(x, 1e-300), self._gap(x, residual) / share
+        # An amount that balances just at 0 has no relative error to speak of, but its slope has.
+        in_slope = np.abs(residual) / np.maximum(np.abs(multipliers), 1e-200)
+        errors = [np.min([to_balance, to_bound, np.maximum(in_slope, move / share)], axis=0).max()]
         for j in self.open:
             excess = x[:, j].sum() / self.capacities[j] - 1
             errors.append(abs(excess) if self.is_cost or multipliers[j] < 0 else excess)
