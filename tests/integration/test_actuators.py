@@ -159,6 +159,18 @@ def test_a_device_for_which_there_is_no_room_goes_to_zero(broker, unit, start, c
     eventually(lambda: applied()[-1] == "32")
 
 
+def test_a_refused_device_stays_at_zero_through_a_stop_and_a_release(
+    broker, unit, start, charger, applied
+):
+    with Agent(broker=broker.url, name="other", min={"current": 30}):
+        eventually(lambda: agent_state(unit, "other") == "counted")
+        agent = start("agent", file := charger())
+        eventually(lambda: applied() == ["6", "0"], describe=agent.log)
+        agent.stop()
+        assert capbit("agent", file, "--release").returncode == 0
+    assert len(applied()) > 2 and set(applied()[1:]) == {"0"}
+
+
 def test_a_command_that_hangs_is_killed_with_its_children(tmp_path, charger):
     hang = ["sh", "-c", "sleep 60 & echo $! >> children; wait", "{value}"]
     result = capbit("agent", charger({"command": hang, "timeout": 0.5}), "--release")

@@ -4,11 +4,12 @@ import contextlib
 import signal
 import socket
 import threading
+import time
 from random import Random
 
 import pytest
+from websockets.sync.server import serve
 
-from capbit import Agent
 from capbit.demo.local_broker import free_port
 from capbit.secure.certificates import new_authority, server_pair
 from capbit_common import link
@@ -104,11 +105,61 @@ def test_a_refused_subscription_is_named(loop, caplog):
         one.close()
 
 
-def test_a_fleet_gets_past_a_first_broker_that_drops_syns(tmp_path, broker):
+def test_a_brokers_reason_for_hanging_up_is_logged(loop, caplog):
+    def hang_up(server):
+        with server.accept()[0] as client:
+            client.recv(4096)
+            client.sendall(b"\x20\x03\x00\x00\x00")
+            client.sendall(b"\x90\x04" + client.recv(4096)[2:4] + b"\x00\x00")
+            client.recv(4096)
+            client.sendall(b"\xe0\x01\x97")
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        threading.Thread(target=hang_up, args=(server,), daemon=True).start()
+        keys = {"broker": f"mqtt://127.0.0.1:{server.getsockname()[1]}", "mqtt_version": "5"}
+        one = link.Link(loop, load_connection(keys).broker, ["t"], print)
+        loop.run(30, until=lambda: one.ready)
+        one.publish("t", b"")
+        loop.run(30, until=lambda: not one.ready)
+        assert "Quota exceeded" in caplog.text
+        one.close()
+
+
+def test_a_strict_websocket_server_takes_the_answers_to_its_pings(loop):
+    """This is the library that amqtt serves with, pinging more often than every 20 s."""
+    pongs = []
+
+    def ping(client):
+        client.recv()
+        client.send(b"\x20\x02\x00\x00")
+        client.send(b"\x90\x03" + client.recv()[2:4] + b"\x00")
+        client.recv()
+        pongs.extend(client.ping().wait(30) for _ in range(3))
+        client.recv()
+
+    with serve(ping, "127.0.0.1", 0, subprotocols=["mqtt"]) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        there = load_connection({"broker": f"ws://127.0.0.1:{server.socket.getsockname()[1]}"})
+        one = link.Link(loop, there.broker, ["t"], print)
+        loop.every(0.05, lambda: None)
+        loop.run(30, until=lambda: one.ready)
+        one.publish("t", b"")
+        loop.run(30, until=lambda: len(pongs) == 3 or not one.ready)
+        assert (pongs, one.ready) == ([True] * 3, True)
+        one.close()
+
+
+def test_a_fleet_gets_past_a_first_broker_that_drops_syns(tmp_path, broker, start):
     with contextlib.ExitStack() as stack:
         full = stack.enter_context(socket.create_server(("127.0.0.1", 0), backlog=0))
         stack.enter_context(socket.create_connection(full.getsockname()))
         unit = stack.enter_context(control_unit(tmp_path, broker.url, {"link": {"capacity": 1}}))
         urls = [f"mqtt://127.0.0.1:{full.getsockname()[1]}", broker.url]
-        stack.enter_context(Agent(broker=urls, name="a"))
-        eventually(lambda: unit.status()["counted"] == 1)
+        (file := tmp_path / "fleet.toml").write_text(
+            f"broker = {urls}\nresources.link.capacity = 1\n"
+            'agents = [{ name = "a", count = 60 }]\n'
+        )
+        started = time.monotonic()
+        start("fleet", file)
+        eventually(lambda: unit.status()["counted"] == 60)
+        print(f"all counted after {time.monotonic() - started:.1f} s")

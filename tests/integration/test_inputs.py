@@ -1,11 +1,17 @@
 """What an agent hears from other gear, and what it does when that goes wrong."""
 
+import contextlib
+
 from pytest import approx
 
 from capbit import Agent
+from capbit_common.config import load_connection
+from capbit_common.link import Link
+from capbit_common.loop import Loop
 from tests.support.cli import capbit
 from tests.support.live import wait_for_grants, write_agent, write_site
 from tests.support.live_site import control_unit
+from tests.support.secure_site import SecureSite
 from tests.support.waiting import eventually
 
 UPLINK = {"uplink": {"capacity": "10 Mbps"}}
@@ -65,3 +71,25 @@ def test_a_change_that_an_agent_rejects_reaches_its_sender(tmp_path, broker, sta
     for change, reason in (("lnk=1", '"link"'), ("link=1Mbps", "min")):
         result = capbit("set", "--agent", "door", "--max", change, "-c", site)
         assert (result.returncode, reason in result.stderr) == (2, True), result.stderr
+
+
+def test_a_trigger_that_the_acl_keeps_out_is_named_until_enroll_opens_it(tmp_path, start):
+    with SecureSite(tmp_path / "site").start() as site:
+        frigate = load_connection(site.enroll("frigate", "--write", "door/motion"), environ={})
+        file = site.enroll("door")
+        file.write_text(file.read_text() + '\n[[triggers]]\ntopic = "door/motion"\nweight = 8\n')
+        start("control", site.file).wait_for("site city")
+        door = start("agent", file)
+        with contextlib.closing(Loop()) as loop:
+            link = Link(loop, frigate.broker, ["door/motion"], lambda *_: None)
+
+            def is_named():
+                loop.run(30, until=lambda: link.ready)
+                link.publish("door/motion", b"ON")
+                return any("door/motion" in text for text in site.state()["warnings"])
+
+            eventually(is_named, 60)
+            assert "capbit enroll --read" in door.log()
+            site.change("enroll", "door", "--topics-of", file)
+            eventually(lambda: not is_named(), 60)
+            link.close()

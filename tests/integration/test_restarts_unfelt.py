@@ -1,28 +1,34 @@
 """A standby, a reload and a restarted agent, judged by what the devices were set to."""
 
+import contextlib
 import signal
+import time
 
 import pytest
 
 from tests.support.cli import capbit
 from tests.support.live import status, wait_for_grants, write_agent, write_site
+from tests.support.relay import Relay
 from tests.support.waiting import eventually
+
+LEASE_S = 6
 
 
 class Site:
     """Devices a and b have 20 and 40 of 60 Mbps."""
 
-    def __init__(self, folder, broker, tap, start):
+    def __init__(self, folder, broker, tap, start, cable):
+        self.cable = cable
         self.folder, self.url, self.tap, self.start = folder, broker.url, tap, start
         self.file = write_site(folder, broker.url)
-        self.file.write_text(self.file.read_text().replace('"3 s"', '"6 s"'))
-        self.control = start("control", self.file)
+        self.file.write_text(self.file.read_text().replace('"3 s"', str(LEASE_S)))
+        self.control = start("control", self.file, env={"CAPBIT_BROKER": cable.url})
         self.agents = {"a": self.agent("a", 1), "b": self.agent("b", 2)}
         self.wait_for(a=20, b=40)
 
-    def agent(self, name, weight):
+    def agent(self, name, weight, low=1):
         keys = (
-            f'weight = {weight}\nmin = {{ link = "1 Mbps" }}\n'
+            f'weight = {weight}\nmin = {{ link = "{low} Mbps" }}\n'
             f'actuators.link = {{ topic = "set/{name}", unit = "Mbps", timeout = 1 }}'
         )
         return self.start("agent", write_agent(self.folder, self.url, name, keys))
@@ -61,28 +67,51 @@ class Site:
 
 @pytest.fixture
 def site(tmp_path, broker, tap, start):
-    return Site(tmp_path, broker, tap, start)
+    with contextlib.closing(Relay(broker.port)) as cable:
+        yield Site(tmp_path, broker, tap, start, cable)
 
 
-@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP])
-def test_a_standby_takes_over_unfelt_and_keeps_what_was_set_live(site, blow):
+@contextlib.contextmanager
+def killed(site):
+    site.control.kill()
+    yield
+    site.start("control", site.file)
+
+
+@contextlib.contextmanager
+def paused_for_three_leases(site):
+    site.control.process.send_signal(signal.SIGSTOP)
+    wakes_at = time.monotonic() + 3 * LEASE_S
+    yield
+    eventually(lambda: time.monotonic() > wakes_at)
+    site.control.process.send_signal(signal.SIGCONT)
+
+
+@contextlib.contextmanager
+def cut_off(site):
+    site.cable.cut()
+    yield
+    site.cable.mend()
+
+
+@pytest.mark.parametrize("blow", [killed, paused_for_three_leases, cut_off])
+def test_a_standby_takes_over_unfelt_with_what_was_set_live_and_a_dead_agents_min(site, blow):
     site.standby()
+    dead = site.agent("c", 1, low=5)
+    site.wait_for(a=15, b=30, c=15)
+    dead.kill()
     site.set("link=45Mbps")
     site.set("--agent", "a", "--cap", "link=10Mbps")
-    site.wait_for(a=10, b=35)
+    site.wait_for(a=10, b=30)
     epoch = status(site.url).epoch
     site.tap.messages.clear()
-    site.control.process.send_signal(blow)
-    site.wait_for_an_epoch_after(epoch)
-    if blow == signal.SIGSTOP:
-        site.control.process.send_signal(signal.SIGCONT)
-    else:
-        site.start("control", site.file)
+    with blow(site):
+        site.wait_for_an_epoch_after(epoch)
     eventually(lambda: site.ready_standbys() == 1, describe=site.control.log)
-    wait_for_grants(site.url, a=10, b=35)
+    wait_for_grants(site.url, a=10, b=30)
     assert all(x == pytest.approx(10, rel=0.011) for x in site.settings("a"))
-    assert all(x == pytest.approx(35, rel=0.011) for x in site.settings("b"))
-    site.set("link=15Mbps")
+    assert all(x == pytest.approx(30, rel=0.011) for x in site.settings("b"))
+    site.set("link=20Mbps")
     site.wait_for(a=5, b=10)
 
 

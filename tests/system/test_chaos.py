@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import time
 from itertools import pairwise
 
 import pytest
@@ -88,8 +89,10 @@ def running(tmp_path_factory):
     (folder / "site.toml").write_text(timing + (ROOT / "deploy/compose/site.toml").read_text())
     (folder / "site.toml").chmod(0o644)
     recorder = (ROOT / "tests/support/docker_agent.py").read_text()
+    unit = {"volumes": [f"{folder}/site.toml:/etc/capbit/site.toml:ro"]}
     override = {
-        "control": {"volumes": [f"{folder}/site.toml:/etc/capbit/site.toml:ro"]},
+        "control": unit,
+        "standby": unit,
         "agent": {
             "command": ["python", "-c", recorder, json.dumps(MIN)],
             "deploy": {"replicas": AGENTS},
@@ -164,3 +167,34 @@ def test_an_agent_cut_off_from_the_network_lets_go_before_its_share_is_handed_on
     assert site.fleet.applied(name)[-1][1] == MIN
     site.fleet.reconnect(name)
     site.check_recovery()
+
+
+def test_no_grant_falls_when_the_active_unit_is_killed_paused_or_cut_off(site):
+    site.check_recovery()
+    site.stack.compose("up", "--detach", "--no-deps", "standby")
+    network = site.stack.client.networks.get(f"{site.stack.project}_site")
+    units = [site.stack.container(service) for service in ("control", "standby")]
+    before = list(site.fleet.history())
+
+    def status_with_a_ready_standby():
+        status = site.wait_until_only_absent_are(())
+        return [each.problem for each in status.standbys or ()] == [None] and status
+
+    for blow, mend in (
+        (lambda unit: unit.kill(), lambda unit: unit.start()),
+        (lambda unit: unit.pause(), lambda unit: unit.unpause()),
+        (network.disconnect, network.connect),
+    ):
+        epoch = site.wait_for(status_with_a_ready_standby).epoch
+        blow(units[0])
+        ends_at = time.monotonic() + 3 * LEASE_S
+        site.wait_for(
+            lambda e=epoch, t=ends_at: site.watcher.status.epoch != e and time.monotonic() > t
+        )
+        mend(units[0])
+        units.reverse()
+    site.wait_for(status_with_a_ready_standby)
+    site.check_recovery()
+    for _, held in list(site.fleet.history())[len(before) :]:
+        for name, amounts in held.items():
+            assert amounts == pytest.approx(before[-1][1][name], rel=0.01)

@@ -1,3 +1,5 @@
+import time
+
 import pytest
 from pytest import approx
 
@@ -113,8 +115,11 @@ def test_an_idle_container_lends_its_cpu_and_gets_it_back(tmp_path, broker, run_
             )
 
         eventually(lambda: limits(busy)[0] <= 0.4 and cores(busy) >= 0.36, 60)
+        print(f"the busy one has {cores(busy) / 0.4:.0%} of the capacity")
+        woke_at = time.monotonic()
         idle.exec_run(spin, detach=True)
         eventually(lambda: [cores(idle), cores(busy)] == approx([0.2, 0.2], rel=0.05))
+        print(f"the other had its share after {time.monotonic() - woke_at:.1f} s")
 
 
 def test_the_command_releases_a_container_and_names_one_that_is_missing(tmp_path, run_container):

@@ -7,6 +7,7 @@ import secrets
 import shutil
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -217,8 +218,10 @@ def test_an_idle_camera_lends_its_share_and_gets_it_back(tmp_path, network, cont
     eventually(lambda: is_full(busy), 90)
     assert idle.limit_mbps() < 1
     with ThreadPoolExecutor() as pool:
+        woke_at = time.monotonic()
         pool.submit(throughputs_mbps, cameras)
         eventually(lambda: idle.limit_mbps() >= 0.9 * CAPACITY_MBPS / 3)
+        print(f"it had its share after {time.monotonic() - woke_at:.1f} s")
 
 
 def test_a_qdisc_that_another_made_is_replaced_only_when_told(tmp_path, network):
