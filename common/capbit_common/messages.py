@@ -109,7 +109,12 @@ class Signal(Message):
     @property
     def has_extras(self) -> bool:
         """Whether there are figures besides the bits."""
-        return not (self.levels is self.wait is self.shed is self.part is self.limits is None)
+        return not (
+            self.levels is None
+            and self.wait is None
+            and self.shed is self.part is None
+            and self.limits is None
+        )
 
 
 @dataclass(slots=True, frozen=True)

@@ -19,6 +19,7 @@ READ_BACK = (
     "cd /sys/fs/cgroup; if test -e cpu.max; then cat cpu.max memory.max; "
     "else cat cpu/cpu.cfs_quota_us cpu/cpu.cfs_period_us memory/memory.limit_in_bytes; fi"
 )
+SPIN = "timeout 100 yes >/dev/null"
 HOG = "$x = 'a'; $x x= 150 * 2**20; open F, '>/tmp/full'; sleep 1 until -e '/tmp/free'"
 
 
@@ -37,10 +38,9 @@ def client():
 def run_container(client):
     containers = []
 
-    def run(**options):
-        command = ["sleep", "300"]
+    def run(command=("sleep", "300"), **options):
         containers.append(
-            client.containers.run(IMAGE, command, network_mode="none", detach=True, **options)
+            client.containers.run(IMAGE, [*command], network_mode="none", detach=True, **options)
         )
         return containers[-1]
 
@@ -95,9 +95,9 @@ def test_memory_in_use_is_held_and_reported_until_it_is_free(tmp_path, broker, r
 
 
 def test_an_idle_container_lends_its_cpu_and_gets_it_back(tmp_path, broker, run_container):
-    idle, busy = run_container(), run_container()
-    spin = ["timeout", "100", "sh", "-c", "while :; do :; done"]
-    busy.exec_run(spin, detach=True)
+    # Not `docker exec`: that crawls under a tiny quota, and Docker holds back updates meanwhile.
+    idle = run_container(["sh", "-c", f"trap '{SPIN}' USR1; sleep 300 & wait"])
+    busy = run_container(["sh", "-c", SPIN])
 
     def agent(name, container):
         actuators = {"cpu": {"container": container.name}}
@@ -117,7 +117,7 @@ def test_an_idle_container_lends_its_cpu_and_gets_it_back(tmp_path, broker, run_
         eventually(lambda: limits(busy)[0] <= 0.4 and cores(busy) >= 0.36, 60)
         print(f"the busy one has {cores(busy) / 0.4:.0%} of the capacity")
         woke_at = time.monotonic()
-        idle.exec_run(spin, detach=True)
+        idle.kill("USR1")
         eventually(lambda: [cores(idle), cores(busy)] == approx([0.2, 0.2], rel=0.05))
         print(f"the other had its share after {time.monotonic() - woke_at:.1f} s")
 

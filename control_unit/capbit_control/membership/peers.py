@@ -28,6 +28,8 @@ class _Peer:
     pledged_until: float = -math.inf
     serial: int = -1
     digest: str | None = None
+    #: A beat has told it that its copy is whole, so it would take over without a long wait.
+    confirmed: bool = False
 
 
 class Peers:
@@ -91,6 +93,8 @@ class Peers:
         if pledge.epoch == self._epoch:
             until = min(pledge.beat, now) + self.site.takeover_s / (1 + CLOCK_MARGIN)
             peer.pledged_until, peer.serial = max(peer.pledged_until, until), pledge.serial
+            if not peer.confirmed and self._has_a_whole_copy(peer):
+                self._beat_at = now
 
     def beat(self, longest_lease_s: float, now: float) -> list[Beat | Copy]:
         """Also gives up on those that have been silent for too long."""
@@ -103,6 +107,8 @@ class Peers:
             for name, peer in self._peers.items()
             if peer.stamp is not None and peer.listed_in <= copied
         }
+        for peer in self._peers.values():
+            peer.confirmed |= self._has_a_whole_copy(peer)
         beat = Beat(self._epoch, self.own_name, now, self._serial, self.site.digest, heard)
         behind = any(
             p.serial < self._serial and now < p.pledged_until for p in self._peers.values()
@@ -117,7 +123,10 @@ class Peers:
                 return (
                     "its site's file differs from the active unit's; copy that there, and reload it"
                 )
-            return None if peer.serial >= peer.listed_in else "it has no copy of the roster yet"
+            return None if peer.confirmed else "it has no copy of the roster yet"
 
         statuses = tuple(StandbyStatus(name, problem_of(p)) for name, p in self._peers.items())
         return statuses if self._has_had_one else None
+
+    def _has_a_whole_copy(self, peer: _Peer) -> bool:
+        return peer.serial > 0 and peer.listed_in <= self.copied_serial

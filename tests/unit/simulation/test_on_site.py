@@ -5,6 +5,7 @@ from random import Random
 import pytest
 from pytest import approx
 
+from benchmarks import cars
 from capbit import simulate
 from capbit.scenario.load import load_scenario
 from capbit.simulation.on_site import OnSite
@@ -126,7 +127,7 @@ def test_a_fourth_charger_takes_its_share_without_a_dip():
 
 def test_a_noisy_meter_costs_little():
     agents = [charger(f"c{n}", 10, 9, max={"current": 32}) for n in range(4)]
-    _, record, _ = outcome(house(60, agents, duration=900, load=5, noise=0.02))
+    _, record, _ = outcome(house(60, agents, duration=500, load=5, noise=0.02))
     assert record["free_used"] >= 0.95
 
 
@@ -156,6 +157,11 @@ def test_a_charger_without_a_car_lends_its_share_and_hides_no_load():
     status = simulation.run(until_s=500).status
     assert simulation.world.fuses[0].seconds_over == over_s
     assert sorted(agent.grant[0] for agent in status.agents) == [6, 7]
+
+
+def test_cars_that_come_and_go_get_what_they_can_take_and_never_take_the_fuse_over():
+    day = cars.play(seed=2, span_s=2400)
+    assert day.seconds_over == 0 and day.delivered >= 0.9
 
 
 def test_an_idle_camera_lends_to_a_backup_and_has_its_share_within_3_s_of_waking():

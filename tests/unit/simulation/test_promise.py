@@ -23,6 +23,7 @@ from capbit_control.books.room import Room
 from capbit_control.membership import fit
 from capbit_control.membership.recovery import Recovery
 from capbit_control.membership.standby import Standby
+from capbit_control.operating.status import full_status
 from capbit_control.pricing.steering import Steering
 from capbit_control.site import Site
 from tests.support.chaos import FAULTY_ROUNDS, chaos, under_faults
@@ -240,6 +241,24 @@ def test_a_second_control_unit_stops_and_the_first_goes_on(seed, roster):
     assert second.machine is None
     assert status.epoch == first.machine.epoch
     assert sum(agent.grant[0] for agent in status.agents) > 50
+
+
+@pytest.mark.parametrize("standbys", [1, 2])
+def test_from_the_moment_that_a_standby_is_ready_it_would_serve_within_half_a_lease(standbys):
+    simulation = OnSite(load_scenario(weighted(1, 1, policy="price", capacity=60)))
+    simulation.run(30)
+    world, first = simulation.world, simulation.world.units[0]
+    for _ in range(standbys):
+        world.add_unit(None, standby=True)
+    while not any(
+        s.problem is None for s in full_status(first.machine, world.network.now).standbys or ()
+    ):
+        world.step()
+    first.crash()
+    world.agents[0].profile = replace(world.agents[0].profile, weight=2)
+    world.agents[0].take_up_profile()
+    simulation.run(until_s=world.network.now + world.site.lease_s / 2)
+    assert [host.grant[0] for host in world.agents] == pytest.approx([40, 20], rel=0.01)
 
 
 @pytest.mark.parametrize("seed", range(10))
