@@ -10,14 +10,13 @@ from collections.abc import Callable, Sequence
 from capbit.scenario.model import Faults, Scenario, Surroundings
 from capbit.simulation.agents import AgentHost
 from capbit.simulation.fuse import ROUNDING, Fuse
+from capbit.simulation.load_steps import LoadStep
 from capbit_common.errors import CapbitError
 from capbit_control.site import CLOCK_MARGIN
 
 #: A cut may take this many leases to reach agents behind faults: one for the partition, and more
 #: if the control unit restarts meanwhile.
 _LEASES_TO_SHED = 3
-#: Devices that keep moving can hide new load from a meter, which is then over only after a raise.
-_HIDDEN_S = 10.0
 
 FactorsOf = Callable[[str], Sequence[float]]
 
@@ -43,8 +42,7 @@ class Promise:
         ]
         #: For each column, the cuts that may still be on their way: how much, and until when.
         self._cuts: list[list[tuple[float, float]]] = [[] for _ in fuses]
-        #: New load that has not taken its fuse over yet: how much, for how long, and by when.
-        self._hidden: list[list[tuple[float, float, float]]] = [[] for _ in fuses]
+        self._steps: list[list[LoadStep]] = [[] for _ in fuses]
         #: For each column, the devices whose `min` was there before its last cut.
         self._floors: list[dict[AgentHost, float]] = [{} for _ in fuses]
         #: Until when each starting device is excused, once that is known.
@@ -54,26 +52,23 @@ class Promise:
     def allow_for_a_cut(self, c: int, amount: float, now: float, factors_of: FactorsOf) -> None:
         """A capacity has fallen, or the other load has risen."""
         column = self._fuses[c].column
-        wait_s = self._shedding_s
-        if column.meter is not None:
-            seen = self._scenario.world.get(column.name, Surroundings())
-            wait_s += (1 + column.meter.feed.counter) * seen.period_s + seen.lag_s
-            if any(gear.usage for gear in self._scenario.gear.values()):
-                wait_s += 2 * column.meter.lag_s
-            wait_s += column.meter.feed.stale_s * self._is_faulty
         self._cuts[c] = [cut for cut in self._cuts[c] if now < cut[1]]
-        if column.meter is None:
-            self._cuts[c].append((amount, now + wait_s))
-        else:
-            self._hidden[c].append((amount, wait_s, now + wait_s + _HIDDEN_S))
+        if (meter := column.meter) is None:
+            self._cuts[c].append((amount, now + self._shedding_s))
+        elif c in self._judged:
+            seen = self._scenario.world.get(column.name, Surroundings())
+            period_s = (1 + meter.feed.counter) * seen.period_s
+            wait_s = self._shedding_s + period_s + seen.lag_s + meter.feed.stale_s * self._is_faulty
+            self._steps[c].append(LoadStep(amount, now, wait_s, period_s, meter.lag_s))
         self._floors[c] = {a: factors_of(a.name)[c] * a.low[column.resource] for a in self._agents}
 
     def check(self, now: float, factors_of: FactorsOf) -> None:
         for c in self._judged:
             fuse = self._fuses[c]
-            if fuse.is_over and self._hidden[c]:
-                hidden, self._hidden[c] = self._hidden[c], []
-                self._cuts[c] += [(x, now + wait_s) for x, wait_s, until in hidden if now < until]
+            if steps := self._steps[c]:
+                steps[:] = [step for step in steps if step.is_excused(now)]
+                for step in steps:
+                    step.follow((fuse.load - fuse.capacity) * fuse.is_over, now)
             if fuse.is_over and fuse.load > self._most(c, now, factors_of) * (1 + ROUNDING):
                 raise PromiseBroken(
                     f"{fuse.load:g} of {fuse.column.name} was in use at {now:.3f} s, over its "
@@ -115,6 +110,7 @@ class Promise:
         if not all(host.device.is_as_declared for host in agents):
             return math.inf
         most = fuse.capacity + sum(amount for amount, until in self._cuts[c] if now < until)
+        most += sum(step.amount for step in self._steps[c])
         floors = self._floors[c]
         if column.meter is not None:  # a `min` is admitted whatever the other load is
             floors = {host: factors_of(host.name)[c] * host.low[j] for host in agents}

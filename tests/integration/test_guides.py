@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -42,10 +43,23 @@ def until(condition):
     return f"until {condition}; do sleep 0.2; done"
 
 
+@pytest.mark.timeout(900)
 def test_the_readme(tmp_path):
-    install, *rest = blocks("README.md", after="## Your own site")
-    assert "pip install" in install  # which made the Python that runs this
-    paste(tmp_path, *rest, until("grep -qs 'streaming at 1[0-9]' python.log"))
+    """tests/system runs the first screen's `docker compose up`, and `make test` runs this."""
+    first_screen, install, *rest = blocks("README.md")
+    compose, demo, test = (line.partition("#")[0].strip() for line in first_screen.splitlines())
+    assert (compose, test) == ("docker compose up", "make test")
+    names = subprocess.check_output(["git", "ls-files", "-z"], cwd=ROOT, text=True).split("\0")
+    for name in filter(lambda name: (ROOT / name).is_file(), names):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(ROOT / name, tmp_path / name)
+    # Installing needs the packages' index, which the shell below cannot reach.
+    pinned = os.environ | {"PIP_CONSTRAINT": (ROOT / "constraints.txt").as_uri()}
+    script = f"{install.strip()} && make .venv/all.installed"
+    subprocess.run(["bash", "-c", script], cwd=tmp_path, env=pinned, check=True)
+    streams = until("grep -qs 'streaming at 1[0-9]' python.log")
+    said = paste(tmp_path, f"{demo} ARGS=--rounds=20", ". .venv/bin/activate", *rest, streams)
+    assert "bandwidth" in said
     assert "camera-05" in (tmp_path / "shop/figures/shares.csv").read_text()
 
 

@@ -15,7 +15,7 @@ class Capacities:
         #: Before any meter is taken into account.
         self.nominal = [set_live.get(c, column.capacity) for c, column in enumerate(site.columns)]
         self.gauges = {
-            c: Gauge(at.meter, at.unit, now, restless=site.policy != "price")
+            c: Gauge(at.meter, at.unit, now, restless=not site.has_trials)
             for c, at in enumerate(site.columns)
             if at.meter
         }

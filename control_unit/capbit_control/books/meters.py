@@ -43,7 +43,7 @@ class _Edge:
 
 class Gauge:
     def __init__(self, meter: Meter, unit: str, now: float, *, restless: bool = False) -> None:
-        """Grants that are `restless` never stand still for long enough to narrow the range."""
+        """Grants that are `restless` seldom stand still for long enough to narrow the range."""
         self.meter = meter
         self._restless = restless
         self.reader = Reader(meter.feed, unit)
