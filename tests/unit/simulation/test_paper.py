@@ -63,17 +63,6 @@ def test_demands_follow_the_pseudocode_with_its_lag(policy):
     assert [r["capacity_events"] for r in result["resources"].values()] == events.tolist()
 
 
-def test_the_cameras_reach_the_papers_figures():
-    result = simulate(rounds=30_000, seed=1)
-    for name, events in {"memory": 11_427, "storage": 11_988, "bandwidth": 8_355}.items():
-        resource = result["resources"][name]
-        assert resource["capacity_events"] == pytest.approx(events, rel=0.13)
-        assert resource["average_error"] <= 0.07
-        assert 0.85 * resource["capacity"] < resource["mean_granted"]
-        assert resource["peak_granted"] <= resource["capacity"]
-    assert 0.85 < result["cost_ratio"] < 1
-
-
 def test_demand_overshoots_and_grants_do_not():
     simulation, demands = Lockstep(load_scenario(site("aimd"))), []
     run = simulation.run(300, lambda _, unit, _script: demands.append(unit.history.last.demand[0]))

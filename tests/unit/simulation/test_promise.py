@@ -186,6 +186,15 @@ def does_not_wait_after_a_takeover(monkeypatch):
     monkeypatch.setattr(Standby, "takes_over", with_nobody_to_wait_for)
 
 
+#: Where to begin the search, to save time.
+NEEDS_A_RARE_SEED = {
+    frees_the_min_of_the_expired: 20,
+    takes_its_min_before_there_is_room: 33,
+    does_not_wait_after_a_restart: 78,
+    ignores_the_meter: 26,
+}
+
+
 @pytest.mark.parametrize(
     "break_a_rule",
     [
@@ -209,7 +218,7 @@ def does_not_wait_after_a_takeover(monkeypatch):
 def test_the_check_trips_without_any_one_rule(break_a_rule, monkeypatch):
     break_a_rule(monkeypatch)
     with pytest.raises(PromiseBroken, match=r"seed \d+ replays this"):
-        for seed in range(300):
+        for seed in range(NEEDS_A_RARE_SEED.get(break_a_rule, 0), 300):
             under_faults(seed)
 
 
