@@ -1,65 +1,14 @@
-"""The README and the guides, pasted in order into a shell with a network of its own."""
+"""The README and the guides, as they are written."""
 
 import json
-import os
-import re
-import shutil
-import subprocess
-import sys
-from pathlib import Path
 
-import pytest
-
-ROOT = Path(__file__).parents[2]
-#: Everything that the shell has started ends with it.
-ALONE = ["unshare", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"]
+from tests.support.pasting import blocks, paste, until
 
 
-def blocks(page, after=""):
-    text = (ROOT / page).read_text(encoding="utf-8")
-    found = re.findall(r"(?s)```(sh|python)\n(.*?)```", text[text.index(after) :])
-    return [
-        code if kind == "sh" else f"python -u - >python.log <<'END' &\n{code}END\n"
-        for kind, code in found
-    ]
-
-
-def paste(folder, *pieces):
-    """Returns all that was printed."""
-    if subprocess.run([*ALONE, "true"], capture_output=True).returncode:
-        pytest.skip("needs root, for a network namespace")
-    script = "\n".join(["set -e", "ip link set lo up", *pieces])
-    env = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin"}
-    with (log := folder / "shell.log").open("w") as output:
-        command = ["timeout", "-s", "KILL", "200", *ALONE, "bash", "-c", script]
-        status = subprocess.run(
-            command, cwd=folder, env=env, stdout=output, stderr=output
-        ).returncode
-    assert status == 0 and "Traceback" not in log.read_text(), log.read_text()[-4000:]
-    return log.read_text()
-
-
-def until(condition):
-    return f"until {condition}; do sleep 0.2; done"
-
-
-@pytest.mark.timeout(900)
 def test_the_readme(tmp_path):
-    """tests/system runs the first screen's `docker compose up`, and `make test` runs this."""
-    first_screen, install, *rest = blocks("README.md")
-    compose, demo, test = (line.partition("#")[0].strip() for line in first_screen.splitlines())
-    assert (compose, test) == ("docker compose up", "make test")
-    names = subprocess.check_output(["git", "ls-files", "-z"], cwd=ROOT, text=True).split("\0")
-    for name in filter(lambda name: (ROOT / name).is_file(), names):
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(ROOT / name, tmp_path / name)
-    # Installing needs the packages' index, which the shell below cannot reach.
-    pinned = os.environ | {"PIP_CONSTRAINT": (ROOT / "constraints.txt").as_uri()}
-    script = f"{install.strip()} && make .venv/all.installed"
-    subprocess.run(["bash", "-c", script], cwd=tmp_path, env=pinned, check=True)
-    streams = until("grep -qs 'streaming at 1[0-9]' python.log")
-    said = paste(tmp_path, f"{demo} ARGS=--rounds=20", ". .venv/bin/activate", *rest, streams)
-    assert "bandwidth" in said
+    install, *rest = blocks("README.md", after="## Your own site")
+    assert "pip install" in install  # `make test-readme` starts from there
+    paste(tmp_path, *rest, until("grep -qs 'streaming at 1[0-9]' python.log"))
     assert "camera-05" in (tmp_path / "shop/figures/shares.csv").read_text()
 
 

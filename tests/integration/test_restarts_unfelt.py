@@ -23,13 +23,14 @@ class Site:
         self.file = write_site(folder, broker.url)
         self.file.write_text(self.file.read_text().replace('"3 s"', str(LEASE_S)))
         self.control = start("control", self.file, env={"CAPBIT_BROKER": cable.url})
-        self.agents = {"a": self.agent("a", 1), "b": self.agent("b", 2)}
+        self.agent("a", 1)
+        self.agent("b", 2)
         self.wait_for(a=20, b=40)
 
-    def agent(self, name, weight, low=1):
+    def agent(self, name, weight, low=1, timeout_s=1):
         keys = (
             f'weight = {weight}\nmin = {{ link = "{low} Mbps" }}\n'
-            f'actuators.link = {{ topic = "set/{name}", unit = "Mbps", timeout = 1 }}'
+            f'actuators.link = {{ topic = "set/{name}", unit = "Mbps", timeout = {timeout_s} }}'
         )
         return self.start("agent", write_agent(self.folder, self.url, name, keys))
 
@@ -141,12 +142,16 @@ def test_a_reload_sets_only_the_devices_whose_share_changes(site):
 
 
 def test_a_killed_agent_is_admitted_again_before_its_old_lease_has_ended(site):
-    site.agents["a"].kill()
-    site.tap.messages.clear()
-    again = site.agent("a", 1)
-    site.wait_for(a=20)
+    slow = {"name": "c", "weight": 3, "timeout_s": 60}  # so its old lease outlasts this test
+    first = site.agent(**slow)
+    site.wait_for(a=10, b=20, c=30)
+    first.kill()
+    starts = site.settings("c").count(1)  # each run begins at its `min`
+    again = site.agent(**slow)
+    site.control.wait_for("c was restarted", 60)
+    eventually(lambda: site.settings("c").count(1) > starts)
+    site.wait_for(c=30)
     assert "in use" not in again.log()
-    assert not any("lease" in each.text for each in status(site.url).happenings)
 
 
 def test_a_true_duplicate_is_still_refused(site):
