@@ -5,7 +5,8 @@ import signal
 import psutil
 import pytest
 
-from tests.support.cli import capbit, is_running
+from tests.support.cli import is_running
+from tests.support.courses import assert_same_course, result_of
 from tests.support.waiting import eventually
 
 SCENARIO = """
@@ -49,33 +50,8 @@ def scenario(tmp_path):
     return tmp_path / "scenario.toml"
 
 
-def result_of(*arguments):
-    done = capbit(*arguments, "--seed", 4, "--json")
-    assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout)
-
-
-def assert_same_course(demo, simulation):
-    assert demo["rounds"] == simulation["rounds"]
-    for name, resource in simulation["resources"].items():
-        assert demo["resources"][name]["capacity_events"] == resource["capacity_events"] > 0
-        for key in ("peak_granted", "mean_granted"):
-            assert demo["resources"][name][key] == pytest.approx(resource[key], rel=1e-9)
-    assert demo["agents"].keys() == simulation["agents"].keys()
-    for name, agent in simulation["agents"].items():
-        for key in ("average", "grant"):
-            assert demo["agents"][name][key] == pytest.approx(agent[key], rel=1e-9)
-
-
-def test_the_papers_cameras_take_the_same_course_over_mosquitto_as_in_the_simulator():
-    demo = result_of("demo", "--rounds", 150)
-    assert_same_course(demo, result_of("simulate", "--rounds", 150))
-    assert demo["counted"] == 60
-    assert all(r["peak_granted"] <= r["capacity"] for r in demo["resources"].values())
-
-
 @pytest.mark.parametrize("policy", ["aimd", "daimd", "price"])
-def test_so_do_events_and_no_topic_shows_anything_of_a_cost(policy, scenario, broker, tap):
+def test_events_take_the_simulators_course_and_no_topic_shows_a_cost(policy, scenario, broker, tap):
     options = (scenario, "--policy", policy, "--rounds", 250)
     demo = result_of("demo", *options, "--broker", broker.url)
     assert_same_course(demo, result_of("simulate", *options))

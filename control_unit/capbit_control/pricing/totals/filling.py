@@ -102,14 +102,17 @@ class Filling:
         cheapest = np.array([np.where(on, row[:, None], np.inf).min(axis=0) for row in prices])
         dearest = np.array([np.where(on, row[:, None], -np.inf).max(axis=0) for row in prices])
         lows, highs = np.where(over, -np.inf, cheapest), np.where(over, dearest, np.inf)
-        # The last round is the truth, whatever the site was before.
-        low = np.where(lows < highs[-1], lows, -np.inf).max(axis=0)
-        high = np.where(highs > low, highs, np.inf).min(axis=0)
+        # Where two rounds disagree the site has changed, and the later one is the truth.
+        lows = np.where(lows < np.minimum.accumulate(highs[::-1])[::-1], lows, -np.inf)
+        highs = np.where(highs > np.maximum.accumulate(lows[::-1])[::-1], highs, np.inf)
+        low = lows.max(axis=0)
+        high = highs.min(axis=0)
         streak = np.cumprod(over[::-1] == over[-1], axis=0).sum(axis=0)
         far_end = np.abs(np.where(over[-1], low, high))
-        doubted = (streak == _DOUBT_AFTER) & (far_end < HIGHEST)
-        # Before a jump is believed, its far side must have been seen just now.
-        doubted = np.where(high - low <= _JUMP, ~(highs[-2:] == high).any(axis=0), doubted)
+        doubted = (streak >= _DOUBT_AFTER) & (far_end < HIGHEST)
+        # Before a jump is believed, its far side must have been seen just now, and not only then.
+        is_sure = (highs[-2:] == high).any(axis=0) & ((highs == high).sum(axis=0) > 1)
+        doubted = np.where(high - low <= _JUMP, ~(is_sure | over[-1]), doubted)
         met = ~over & (lows == low) & (cheapest == dearest) & (loads >= 2 * aims - room)
         known = np.where(met.any(axis=0) & (aims < room), low, np.nan)
         return np.minimum(low, HIGHEST), np.maximum(high, -HIGHEST), doubted, known

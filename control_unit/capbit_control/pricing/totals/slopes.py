@@ -22,6 +22,9 @@ _FROM_THE_CEILING = 1 / 6
 _AFTER_A_LEAP = 1000.0
 #: A steeper demand comes of a cost that is nearly linear, and is itself a line, not a power.
 STEEP = 8.0
+#: Over a step of less than this, a smooth demand that moves so many times further than its slope
+#: says has changed its mind.
+_SMALL_STEP, _SURPRISE = 0.03, 30.0
 LN2 = math.log(2)
 
 
@@ -135,7 +138,13 @@ class Slopes:
         change = amounts - before
         moved, astray = change != 0, change * shift < 0
         self.has_changed |= bool((moved & ~(fresh & seats.movable)).any())
-        self.disturbed = self.has_changed or bool((moved & (shift == 0) | astray).any())
+        # The way from or to a bound is partly flat, so its slope is too low.
+        from_bound = seats.pinned | (before <= floors) | (before >= ceiling)
+        from_bound |= np.abs(seats.price) >= HIGHEST
+        expected = np.maximum(seats.slope, 1) * np.abs(shift) * before
+        by_itself = np.abs(change) > np.maximum(_SURPRISE * expected, _VISIBLE * before)
+        by_itself &= (np.abs(shift) < _SMALL_STEP) & ~from_bound & (shift != 0)
+        self.disturbed = self.has_changed or bool((moved & (shift == 0) | astray | by_itself).any())
         self.went_astray = bool(astray.sum() > 0.2 * np.count_nonzero(change * shift))
         if not shift.any():
             seats.pinned &= ~moved
@@ -146,16 +155,13 @@ class Slopes:
         stood = ~moved & should_show
         # A speck where the slope promised much more shows that slope to be wrong.
         telling = (np.abs(change) > _VISIBLE * amounts) | (moved & should_show)
-        telling &= (shift != 0) & ~astray
+        telling &= (shift != 0) & ~astray & ~by_itself
         telling &= ~is_low & ~at_ceiling & (np.abs(prices) < HIGHEST)
         with np.errstate(divide="ignore", invalid="ignore"):
             as_a_power = np.log2(amounts / before) / shift
             as_a_line = change / (amounts * shift * LN2)
         is_power = (before > 0) & (np.minimum(as_a_power, as_a_line) <= STEEP)
         secant = np.where(is_power, np.minimum(as_a_power, STEEP), as_a_line)
-        # The way from or to a bound is partly flat, so its slope is too low.
-        from_bound = seats.pinned | (before <= floors) | (before >= ceiling)
-        from_bound |= np.abs(seats.price) >= HIGHEST
         least = np.where(from_bound, seats.slope, np.minimum(seats.slope, 1) / 5)
         least[seats.was_low & seats.was_high & (np.abs(shift) <= 2)] = _AFTER_A_LEAP
         slopes = np.where(telling, np.minimum(np.fmax(secant, least), _STEEPEST), seats.slope)

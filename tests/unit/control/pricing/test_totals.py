@@ -199,3 +199,21 @@ def test_the_search_never_rests_a_hair_over_where_a_released_agent_would_starve(
     bench.rounds(40)
     assert bench.signals[-1].bits == "0"
     assert sum(bench.grants()) == pytest.approx(60)
+
+
+@pytest.mark.parametrize(
+    ("change", "shares"),
+    [
+        ({"cost": "link^2"}, [40, 20]),
+        ({"weight": 9}, [6, 54]),
+        ({"weight": 1.9}, [60 / 2.9, 60 * 1.9 / 2.9]),
+        ({"max": {"link": 3}}, [57, 3]),
+    ],
+)
+@pytest.mark.parametrize("after", range(1, 9))
+def test_a_change_in_any_round_of_a_search_does_not_mislead_it(change, shares, after):
+    bench = Bench(weighted(1, 2, capacity=60, policy="price"))
+    bench.rounds(after)
+    bench.change("a1", **change)
+    bench.rounds(15)
+    assert bench.grants() == pytest.approx(shares, rel=0.01)
