@@ -20,6 +20,7 @@ _LONGEST_STEP = 24.0
 #: A bracket's end is asked again once this many rounds have all fallen on the other side.
 _DOUBT_AFTER = 7
 _KEPT = 48
+_LITTLE_NARROWER = 0.7
 _HAIR = 1e-3
 #: No level lies inside a bracket this narrow.
 _JUMP = 1.5 / OCTAVE
@@ -47,6 +48,8 @@ class Filling:
         prices = np.full(len(targets), HIGHEST)
         blind = np.zeros(len(targets), bool)
         totals, rising = curves.fixed + curves.moving, curves.present.copy()
+        # The price only rises, though a guess may have let another column be full too soon.
+        passed = np.full(len(targets), -HIGHEST)
         self.at_a_jump[:] = False
         while rising.any():
             on = (factors > 0) & rising[:, None]
@@ -54,6 +57,8 @@ class Filling:
             wanted, guessed, jumps = self._prices_for(
                 curves, factors * on, targets - taken, aims - taken
             )
+            jumps &= wanted >= passed
+            wanted = np.maximum(wanted, passed)
             class_prices = np.where(on, wanted, np.inf).min(axis=1)
             # A column is full first if none of its classes is stopped sooner by another.
             soonest = np.where(on, class_prices[:, None], np.inf).min(axis=0)
@@ -62,6 +67,8 @@ class Filling:
             self.at_a_jump[full] = jumps[full]
             stopped = on[:, full].any(axis=1)
             totals = np.where(stopped, curves.at(np.where(stopped, class_prices, 0)), totals)
+            reached = np.where(on[stopped], class_prices[stopped, None], passed)
+            passed = np.maximum(passed, reached.max(axis=0, initial=-HIGHEST))
             rising &= ~stopped
         self._blind_steps = (self._blind_steps + 1) * blind
         whole_levels: Floats = np.rint(prices * OCTAVE) / OCTAVE
@@ -75,7 +82,7 @@ class Filling:
     ) -> tuple[Floats, Flags, Flags]:
         """For each column alone: its price, whether that is a blind guess, and whether a jump."""
         on = factors > 0
-        low, high, doubted, known = self._bracket(factors, on, room, aims)
+        low, high, doubted, known, swings = self._bracket(factors, on, room, aims)
         wanted = np.where(np.isnan(known), _on_the_curves(curves, factors, aims), known)
         # Curves that miss the bracket by a hair are right about where it ends.
         hair = _HAIR / max(float(curves.slope.max()), 1)
@@ -84,8 +91,12 @@ class Filling:
         blind = ~((low - _JUMP <= wanted) & (wanted < high))
         loads = (curves.fixed + curves.moving) @ factors
         jumps = (high - low <= _JUMP) & ~doubted
-        if blind.any():
-            wanted = np.where(blind, self._guess(low, high, idle=loads == 0), wanted)
+        # No curve says how far such a demand is from moving, however small the excess.
+        unseen = (curves.insatiable @ on) & (loads > room)
+        if (blind | swings | unseen).any():
+            guess = self._guess(low, high, idle=loads == 0)
+            blind |= (swings & np.isnan(known)) | (unseen & (guess < wanted))
+            wanted = np.where(blind, guess, wanted)
             wanted = np.where(blind & doubted, np.where(loads > room, low, high), wanted)
         wanted = np.where(high - low <= _JUMP, np.where(doubted, high, low), wanted)
         wanted = np.where(curves.least @ factors >= room, -HIGHEST, wanted)
@@ -93,7 +104,7 @@ class Filling:
 
     def _bracket(
         self, factors: Floats, on: Flags, room: Floats, aims: Floats
-    ) -> tuple[Floats, Floats, Flags, Floats]:
+    ) -> tuple[Floats, Floats, Flags, Floats, Flags]:
         """The highest price known to fit, the lowest known not to, whether one of them is in
         doubt, and a price that has already met the aim, or NaN."""
         prices, totals = (np.array(part) for part in zip(*self._rounds))
@@ -115,7 +126,10 @@ class Filling:
         doubted = np.where(high - low <= _JUMP, ~(is_sure | over[-1]), doubted)
         met = ~over & (lows == low) & (cheapest == dearest) & (loads >= 2 * aims - room)
         known = np.where(met.any(axis=0) & (aims < room), low, np.nan)
-        return np.minimum(low, HIGHEST), np.maximum(high, -HIGHEST), doubted, known
+        before = highs[:-2].min(axis=0, initial=np.inf) - lows[:-2].max(axis=0, initial=-np.inf)
+        to_and_fro = (over[-3:-1] != over[-2:]).all(axis=0) if len(over) > 3 else False
+        swings = to_and_fro & (high - low > _LITTLE_NARROWER * before)
+        return np.minimum(low, HIGHEST), np.maximum(high, -HIGHEST), doubted, known, swings
 
     def _guess(self, low: Floats, high: Floats, idle: Flags) -> Floats:
         stride = _FIRST_STRIDE * 2 ** np.minimum(self._blind_steps, 4)

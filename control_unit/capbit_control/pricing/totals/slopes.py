@@ -40,6 +40,8 @@ class Curves:
     least: Floats
     #: Whether anyone in it will answer a price.
     present: Flags
+    #: Whether someone in it still asks for the whole capacity, though its price has fallen.
+    insatiable: Flags
 
     def at(self, prices: Floats) -> Floats:
         moving = self.moving * growth(self.slope, prices - self.price)
@@ -62,6 +64,9 @@ class _Seats:
     price: Floats  # NaN before its first answer
     amount: Floats
     slope: Floats
+    #: Its last answer between its `min` and the ceiling; an amount of 0 if there is none.
+    inner_price: Floats
+    inner_amount: Floats
     #: It was no fixed load.
     movable: Flags
     #: It did not move with the last new price.
@@ -86,9 +91,9 @@ class Slopes:
         self.disturbed = False
         #: Many demands moved against their price, as they do when another price pulls them.
         self.went_astray = False
-        self._j = resource
+        self._j, self._ceiling = resource, 0.0
         figures, flags = np.zeros(0), np.zeros(0, bool)
-        self._seats = _Seats(np.zeros(0, np.intp), figures, figures, figures, *[flags] * 4)
+        self._seats = _Seats(np.zeros(0, np.intp), *[figures] * 5, *[flags] * 4)
 
     def hear(self, answers: Answers, class_prices: Floats) -> Curves:
         seats, class_of = self._seats, answers.wiring.class_of
@@ -97,9 +102,14 @@ class Slopes:
         prices, fresh = class_prices[class_of], answers.fresh & movable
         ceiling = answers.ceilings[self._j] * (1 - 1e-8)
         self._note_newcomers(answers.tenants)
+        self.has_changed |= ceiling != self._ceiling  # the old one may have cut demands short
+        self._ceiling = ceiling
         self._learn(fresh, prices, amounts, floors, ceiling)
+        insatiable = fresh & (prices < seats.price) & (np.minimum(amounts, seats.amount) >= ceiling)
         seats.price, seats.amount = np.where(fresh, prices, seats.price), amounts.copy()
         seats.movable = movable
+        inner = fresh & (floors < amounts) & (amounts < ceiling)
+        seats.inner_price[inner], seats.inner_amount[inner] = prices[inner], amounts[inner]
         self.behind = np.count_nonzero(movable & (seats.price != prices)) / max(movable.sum(), 1)
 
         slopes = np.where(movable & ~seats.pinned & (np.abs(prices) < HIGHEST), seats.slope, 0)
@@ -116,7 +126,8 @@ class Slopes:
         slope = by_class(amounts * slopes) / np.maximum(moving, 1e-300)
         least = by_class(np.where(movable, floors, amounts))
         fixed = by_class(amounts * (slopes == 0))
-        return Curves(class_prices, fixed, moving, slope, least, by_class(movable) > 0)
+        flags = by_class(movable) > 0, by_class(insatiable) > 0
+        return Curves(class_prices, fixed, moving, slope, least, *flags)
 
     def _note_newcomers(self, tenants: Places) -> None:
         seats = self._seats
@@ -128,6 +139,7 @@ class Slopes:
             typical = seats.slope[~new & ~seats.pinned & (seats.slope > 0)]
             seats.slope[new] = np.median(typical) if typical.size else 1.0
             seats.price[new], seats.tenant = np.nan, tenants.copy()
+            seats.inner_amount[new] = 0
             seats.pinned[new] = seats.was_low[new] = seats.was_high[new] = False
 
     def _learn(
@@ -160,6 +172,10 @@ class Slopes:
         with np.errstate(divide="ignore", invalid="ignore"):
             as_a_power = np.log2(amounts / before) / shift
             as_a_line = change / (amounts * shift * LN2)
+            # An answer at the ceiling hides the slope, which the one before it may still show.
+            past_it = np.log2(amounts / seats.inner_amount) / (prices - seats.inner_price)
+        is_shown = (before >= ceiling) & (as_a_power < past_it) & (past_it <= STEEP)
+        as_a_power = np.where(is_shown, past_it, as_a_power)
         is_power = (before > 0) & (np.minimum(as_a_power, as_a_line) <= STEEP)
         secant = np.where(is_power, np.minimum(as_a_power, STEEP), as_a_line)
         least = np.where(from_bound, seats.slope, np.minimum(seats.slope, 1) / 5)
