@@ -20,6 +20,7 @@ _LONGEST_STEP = 24.0
 #: A bracket's end is asked again once this many rounds have all fallen on the other side.
 _DOUBT_AFTER = 7
 _KEPT = 48
+#: Two rounds from side to side that leave this much of a bracket did worse than halving it.
 _LITTLE_NARROWER = 0.7
 _HAIR = 1e-3
 #: No level lies inside a bracket this narrow.
@@ -106,7 +107,7 @@ class Filling:
         self, factors: Floats, on: Flags, room: Floats, aims: Floats
     ) -> tuple[Floats, Floats, Flags, Floats, Flags]:
         """The highest price known to fit, the lowest known not to, whether one of them is in
-        doubt, and a price that has already met the aim, or NaN."""
+        doubt, a price that has already met the aim or NaN, and whether the search only swings."""
         prices, totals = (np.array(part) for part in zip(*self._rounds))
         loads = totals @ factors
         over = loads > room * (1 + 1e-12)

@@ -6,6 +6,7 @@ What comes out is a curve for each class, in which no agent shows.
 
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -75,6 +76,11 @@ class _Seats:
     was_low: Flags
     was_high: Flags
 
+    @classmethod
+    def none(cls) -> Self:
+        figures, flags = (np.zeros(0),) * 5, (np.zeros(0, bool),) * 4
+        return cls(np.zeros(0, np.intp), *figures, *flags)
+
     def grow_to(self, size: int) -> None:
         for name in self.__slots__:
             column = getattr(self, name)
@@ -92,8 +98,7 @@ class Slopes:
         #: Many demands moved against their price, as they do when another price pulls them.
         self.went_astray = False
         self._j, self._ceiling = resource, 0.0
-        figures, flags = np.zeros(0), np.zeros(0, bool)
-        self._seats = _Seats(np.zeros(0, np.intp), *[figures] * 5, *[flags] * 4)
+        self._seats = _Seats.none()
 
     def hear(self, answers: Answers, class_prices: Floats) -> Curves:
         seats, class_of = self._seats, answers.wiring.class_of

@@ -189,6 +189,35 @@ def test_any_site_comes_to_rest_at_its_optimum(seed):
     assert (history == history[0]).all()
 
 
+def unlike(seed):
+    """Weights a thousandfold apart beside costs, on limits that cross, and a leap in capacity."""
+    rng = Random(seed)
+    names = [f"a{n}" for n in range(rng.randint(2, 8))]
+
+    def preference():
+        cost = f"{10 ** rng.uniform(-1, 1):.3f}*x^{rng.choice((2, 3, 4))}"
+        return rng.choice(({"weight": rng.choice((0.1, 1, 5, 100))}, {"cost": cost}))
+
+    limits = {
+        f"l{n}": {"capacity": rng.uniform(5, 40), "agents": rng.sample(names, len(names) // 2)}
+        for n in range(rng.choice((0, 2, 3)))
+    }
+    capacity = rng.uniform(10, 60)
+    return {
+        "policy": "price",
+        "resources": {"x": {"capacity": capacity, "limits": limits}},
+        "agents": [{"name": name, **preference()} for name in names],
+        "events": [{"round": 20, "capacity": {"x": capacity * rng.choice((0.3, 3))}}],
+    }
+
+
+@pytest.mark.parametrize("seed", [17, 29, 32, 54, 64, 70, 77, 93, 102, 117])
+def test_unlike_agents_do_not_make_the_price_creep_or_circle(seed):
+    table = unlike(seed)
+    assert rounds_to_a_percent({**table, "events": []}, 20) <= 10
+    assert rounds_to_a_percent(table, 20, start=20) <= 8
+
+
 @pytest.mark.parametrize("seed", range(30))
 def test_the_search_never_rests_a_hair_over_where_a_released_agent_would_starve(seed):
     rng = Random(seed)
