@@ -22,6 +22,8 @@ _DOUBT_AFTER = 7
 _KEPT = 48
 #: Two rounds from side to side that leave this much of a bracket did worse than halving it.
 _LITTLE_NARROWER = 0.7
+#: Unless they leave only this much of the miss: older rounds may have made the bracket narrow.
+_MUCH_NEARER = 0.25
 _HAIR = 1e-3
 #: No level lies inside a bracket this narrow.
 _JUMP = 1.5 / OCTAVE
@@ -129,7 +131,9 @@ class Filling:
         known = np.where(met.any(axis=0) & (aims < room), low, np.nan)
         before = highs[:-2].min(axis=0, initial=np.inf) - lows[:-2].max(axis=0, initial=-np.inf)
         to_and_fro = (over[-3:-1] != over[-2:]).all(axis=0) if len(over) > 3 else False
-        swings = to_and_fro & (high - low > _LITTLE_NARROWER * before)
+        misses = np.abs(loads[-3:] - room)
+        closing_in = misses[-1] < _MUCH_NEARER * misses[0]
+        swings = to_and_fro & ~closing_in & (high - low > _LITTLE_NARROWER * before)
         return np.minimum(low, HIGHEST), np.maximum(high, -HIGHEST), doubted, known, swings
 
     def _guess(self, low: Floats, high: Floats, idle: Flags) -> Floats:

@@ -54,6 +54,11 @@ def test_a_change_is_followed_in_6_rounds(table):
     assert rounds_to_a_percent(table, 15, start=80) <= 6
 
 
+def test_a_search_that_closes_in_from_both_sides_is_not_taken_for_a_swing():
+    table = dict(cases.changes(60, 18))["capacity halves"]
+    assert rounds_to_a_percent(table, 10, start=18) <= 6
+
+
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("wiring", [cases.tree, cases.three_phases])
 def test_limits_are_filled_by_round_15_and_8_rounds_after_a_change(wiring, seed):
