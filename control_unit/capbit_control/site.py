@@ -1,10 +1,11 @@
 """A site's settings, checked and converted: every amount is in its resource's or limit's unit."""
 
+import fnmatch
 import hashlib
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import Literal
 
@@ -56,11 +57,16 @@ class Limit:
         """0 unless it is listed here. A name beats a pattern, and of those the largest counts."""
         if agent in self.agents:
             return self.agents[agent]
-        return max((f for glob, f in self._patterns if fnmatchcase(agent, glob)), default=0.0)
+        for pattern, factor in self._patterns:
+            if pattern.match(agent):
+                return factor
+        return 0.0
 
     @cached_property
-    def _patterns(self) -> list[tuple[str, float]]:
-        return [(glob, factor) for glob, factor in self.agents.items() if set(glob) & set("*?[")]
+    def _patterns(self) -> list[tuple[re.Pattern[str], float]]:
+        """The largest factor comes first."""
+        globs = sorted(self.agents.items(), key=lambda pair: -pair[1])
+        return [(re.compile(fnmatch.translate(g)), f) for g, f in globs if set(g) & set("*?[")]
 
 
 @dataclass(frozen=True)
@@ -85,16 +91,19 @@ class Resource:
 
     def factors_of(self, agent: str) -> list[float]:
         """How much of each limit one unit of the agent's grant takes; 0 where it is not on it."""
-        by_name = {limit.name: limit for limit in self.limits}
         passed_up: dict[str, float] = {}
         factors = []
         for limit in self.limits:
             factor = limit.own_factor(agent) or passed_up.get(limit.name, 0.0)
             for outer in limit.within if factor else ():
-                there = factor if by_name[outer].unit == limit.unit else 1.0
+                there = factor if self._units[outer] == limit.unit else 1.0
                 passed_up[outer] = max(passed_up.get(outer, 0.0), there)
             factors.append(factor)
         return factors
+
+    @cached_property
+    def _units(self) -> dict[str, str]:
+        return {limit.name: limit.unit for limit in self.limits}
 
     def most_under(self, capacities: Mapping[str, float]) -> float:
         """A bound on the grants that fit in these capacities of its limits."""

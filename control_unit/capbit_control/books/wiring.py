@@ -1,5 +1,8 @@
 """Which seat counts on which column. Seats on the same limits, alike, form a class."""
 
+from collections.abc import Sequence
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -20,17 +23,21 @@ class Wiring:
         on_no_limit = tuple(float(column.limit is None) for column in site.columns)
         #: [class, column]: how much of the column one unit of a grant takes. Rows are only added.
         self.factors: Floats = np.array([on_no_limit])
-        self._site = site
+        #: The site's own. An admission asks several times, and each answer tries every limit.
+        self.factors_of = lru_cache(maxsize=1)(site.factors_of)
         self._classes = {on_no_limit: 0}
+        #: By class and then by resource, as `columns_of` gives them.
+        self._columns = [self._columns_with(on_no_limit)]
 
     def make_room(self, seats: int) -> None:
         self.class_of = np.pad(self.class_of, (0, seats - len(self.class_of)))
 
     def connect(self, seat: int, name: str) -> None:
-        factors = self._site.factors_of(name)
+        factors = self.factors_of(name)
         if factors not in self._classes:
             self._classes[factors] = len(self._classes)
             self.factors = np.vstack([self.factors, factors])
+            self._columns.append(self._columns_with(factors))
         self.class_of[seat] = self._classes[factors]
 
     def by_class(self, amounts: Floats | Flags) -> Floats:
@@ -60,8 +67,10 @@ class Wiring:
         lowest = self.lowest(by_column)
         return lowest if self.flat else lowest[self.class_of]
 
-    def columns_of(self, seat: int, resource: int) -> list[tuple[int, float]]:
+    def columns_of(self, seat: int, resource: int) -> Sequence[tuple[int, float]]:
         """Each with its factor, and the resource's own first."""
-        factors = self.factors[self.class_of[seat]]
-        columns = ((factors > 0) & (self.resource_of == resource)).nonzero()[0]
-        return list(zip(columns.tolist(), factors[columns].tolist()))
+        return self._columns[int(self.class_of[seat])][resource]
+
+    def _columns_with(self, factors: tuple[float, ...]) -> list[list[tuple[int, float]]]:
+        on = [(c, factor) for c, factor in enumerate(factors) if factor]
+        return [[(c, f) for c, f in on if self.resource_of[c] == j] for j in range(self.resources)]

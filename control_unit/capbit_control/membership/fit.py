@@ -14,12 +14,6 @@ class Refusal(Exception):
         self.text = text
 
 
-def limits_of(site: Site, agent: str) -> dict[str, float]:
-    """The limits that it is on, with their factors."""
-    pairs = zip(site.columns, site.factors_of(agent))
-    return {column.name: factor for column, factor in pairs if column.limit and factor}
-
-
 def check_fit(
     site: Site,
     name: str,
@@ -30,7 +24,7 @@ def check_fit(
     targets: Sequence[float],
 ) -> None:
     """Raises Refusal. `reserved` are the `min`s that this name already has on the books."""
-    on = [(c, factor) for c, factor in enumerate(site.factors_of(name)) if factor]
+    on = [(c, factor) for c, factor in enumerate(ledger.wiring.factors_of(name)) if factor]
     for j, resource in enumerate(site.resources):
         columns = [(c, factor) for c, factor in on if site.columns[c].resource == j]
         if resource.limits_only and resource.name in mins and len(columns) == 1:

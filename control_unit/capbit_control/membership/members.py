@@ -16,7 +16,7 @@ from capbit_common.messages import LIMITS, Bye, Fault, Hello
 from capbit_common.wire import BadMessage, Figures
 from capbit_control.books.ledger import Ledger
 from capbit_control.books.wiring import Floats
-from capbit_control.membership.fit import Refusal, check_fit, limits_of
+from capbit_control.membership.fit import Refusal, check_fit
 from capbit_control.membership.roster import Entry, Roster
 from capbit_control.site import CLOCK_MARGIN, Site, cap_of
 
@@ -76,7 +76,7 @@ class Members:
         for name, caps in roster.caps.items():
             amounts = converted({key: cap for key, cap in caps.items() if cap is not None})
             self.live_caps[name] = {key: amounts.get(key) for key in caps if key in self._names}
-        wired = {name: limits_of(self.site, name) for name in roster.members}
+        wired = {name: self._limits_of(name) for name in roster.members}
         moved = {name for name, entry in roster.members.items() if entry.limits != wired[name]}
         for name, stored in sorted(roster.members.items(), key=lambda pair: pair[0] in moved):
             entry = stored.model_copy(update={"min": converted(stored.min), "limits": wired[name]})
@@ -125,7 +125,7 @@ class Members:
             agent_id=hello.agent_id,
             min=hello.min,
             release_s=hello.release_s,
-            limits=member.entry.limits if member else limits_of(self.site, name),
+            limits=member.entry.limits if member else self._limits_of(name),
             doubles=tuple(d for d in member.entry.doubles if d != hello.agent_id) if member else (),
         )
         if member is not None and entry == member.entry:
@@ -227,6 +227,11 @@ class Members:
             member.most_held = np.maximum(ledger.grant[seat], ledger.held[seat])
         member.agent_id, member.ended_at, member.problems = None, now, ()
         ledger.close(seat)
+
+    def _limits_of(self, name: str) -> dict[str, float]:
+        """The limits that it is on, with their factors."""
+        pairs = zip(self.site.columns, self.ledger.wiring.factors_of(name))
+        return {column.name: factor for column, factor in pairs if column.limit and factor}
 
     def _figures(self, by_name: Mapping[str, float]) -> Floats:
         return np.array([by_name.get(name, 0.0) for name in self._names])
