@@ -192,7 +192,8 @@ class AgentMachine:
             for j in self.needs.used:
                 if closed[j] == "0" and reported[j] > grant[j]:  # rule 2
                     grant[j] = reported[j]
-            if signal.part is not None and self._has_trials:
+            # A part is booked from the reported grant, so it cannot come on top of a `min` since.
+            if signal.part is not None and self._has_trials and not self._owes_grant:
                 grant = raised_in_part(grant, reported, signal.part, self.needs)
         fault = self._find_demand(signal, grant, now)
         self._lower(grant, now)

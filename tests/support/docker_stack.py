@@ -104,9 +104,10 @@ class Stack:
     def down(self, *options):
         # An engine can miscount a network's endpoints (moby/moby#42119), and then keeps the
         # empty network until it restarts. Anything else that is left must go at a second try.
-        down = self.compose("down", *options, check=False)
+        command = ("--profile", "standby", "down", *options)
+        down = self.compose(*command, check=False)
         if down.returncode and (self.containers() or "has active endpoints" not in down.stderr):
-            self.compose("down", *options)
+            self.compose(*command)
 
     def __enter__(self):
         return self

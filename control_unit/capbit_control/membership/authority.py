@@ -46,6 +46,9 @@ class Authority:
         self._say(self.rivals.ask(now))
         if not self.active:
             self.listening_until = now + min(_LISTEN_S, self.peers.site.patience_s)
+        elif set(self.rivals.succeeded) - {self.peers.own_name, *self.peers.names}:
+            # A unit that it succeeded does not stand by, and may have run the site meanwhile.
+            self._recovery.distrust_roster(now)
 
     def become_active(self, now: float, *, saving_first: bool) -> None:
         if saving_first:
@@ -68,6 +71,8 @@ class Authority:
         may_raise = "0" in (signal.wait or signal.bits) or signal.part is not None
         if signal.epoch == self.rivals.beaten and may_raise:  # it has not heard yet
             self._recovery.distrust_roster(now)
+        elif self.rivals.term:
+            self._recovery.hear_everyone_again(now)
 
     def on_peer(self, message: PeerMessage, now: float) -> None:
         """Raises RivalError if this unit must stop; the outbox then holds its last word."""

@@ -32,6 +32,12 @@ class Recovery:
         self.roster_is_complete, self._members.unsaved = False, True
         self._begin(now)
 
+    def hear_everyone_again(self, now: float) -> None:
+        """Another unit has just renewed the lease of whoever is not here."""
+        members = self._members
+        members.unheard |= {name for name, each in members.by_name.items() if not each.entry.left}
+        self._begin(now)
+
     def on_hello(self, hello: Hello, now: float) -> None:
         if not self.under_way:
             return
@@ -52,8 +58,8 @@ class Recovery:
 
     def _begin(self, now: float) -> None:
         self.under_way = not self._site.meter_only
-        self._began_at = self._not_before = now
-        self.ends_by = now + self.longest_s
+        self._began_at, self._not_before = now, max(self._not_before, now)
+        self.ends_by = max(self.ends_by, now + self.longest_s)
 
     def _wait_for(self, release_s: float) -> None:
         ends_by = self._began_at + self.wait_s + release_s * (1 + CLOCK_MARGIN)

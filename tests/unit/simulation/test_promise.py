@@ -32,8 +32,9 @@ from tests.support.scenarios import weighted
 SEEDS = range(int(os.environ.get("CAPBIT_FAULT_SEEDS", "120")))
 #: Rare turns: two standbys take over at once, a cost changes during a tiny step of the price,
 #: a beaten unit goes on raising, moving grants hide a part of a step, a twin is refused late,
-#: a starting device masks a step, and an overload passes between two readings.
-SEEDS = sorted({*SEEDS, 239, 742, 945, 1148, 6506, 7070, 9597, 17044})
+#: a starting device masks a step, an overload passes between two readings, a `min` comes between a
+#: report and a part of a raise, and a successor is cut off while the old unit renews leases.
+SEEDS = sorted({*SEEDS, 239, 498, 742, 945, 1148, 1984, 6506, 7070, 9597, 17044})
 if "CAPBIT_FAULT_SEED" in os.environ:
     SEEDS = [int(os.environ["CAPBIT_FAULT_SEED"])]
 

@@ -1,0 +1,21 @@
+"""A part of a raise counts from the grant that the control unit has on its books."""
+
+from capbit_common.messages import Signal, Welcome
+from capbit_common.price import BOUND
+from tests.support.bench import Bench
+from tests.support.scenarios import weighted
+
+
+def test_it_does_not_come_on_top_of_a_min_that_was_taken_since_the_report():
+    table = weighted(1, policy="price")
+    table["agents"][0]["min"] = {"link": 10}
+    bench = Bench(table)
+    agent, first = bench.agents["a0"], bench.reports["a0"]
+    trial = Signal(first.epoch, first.round, "1", levels=(BOUND,), trial=True)
+    report = agent.on_signal(trial, bench.now)
+    assert report.grant == (0,) and report.demand[0] > 10
+    welcome = Welcome(report.epoch, agent.id, agent.session[1], report.round, 0, take_min=True)
+    agent.on_reply(welcome, bench.now)
+    signal = Signal(report.epoch, report.round, "1", levels=(BOUND,), part=(0.05,))
+    agent.on_signal(signal, bench.now)
+    assert agent.grant == (10,)
