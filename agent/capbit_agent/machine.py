@@ -14,6 +14,7 @@ unit's keep the total within capacity:
 """
 
 import math
+import operator
 from collections.abc import Sequence
 from random import Random
 
@@ -201,6 +202,7 @@ class AgentMachine:
             self._note_admission()
         # Otherwise the control unit can work the grant out.
         tells_grant = self._owes_grant or not counted or signal.shed is not None
+        tells_grant |= any(map(operator.lt, self.grant, self.needs.low))  # `take_min` may be lost
         if self._has_trials:
             tells_grant |= self.grant != self.demand or signal.part is not None
         if self._is_plain and not tells_grant and fault is None and self._device is None:

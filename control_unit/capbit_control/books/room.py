@@ -93,7 +93,8 @@ class Room:
     def seats_owed_their_min(self, capacities: Sequence[float]) -> list[int]:
         """Those in a session whose grant is below their `min`, though there is room for that."""
         ledger = self._ledger
-        short = ledger.grant < ledger.floor
+        # An agent that never says what it has reached would leave a meter to guess if it took that.
+        short = (ledger.grant < ledger.floor) & ledger.tells_reached[:, None]
         if not short.any():
             return []
         fits = 1.0 - np.array(_over(self._totals(ledger.taken()).tolist(), capacities))

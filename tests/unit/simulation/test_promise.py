@@ -33,8 +33,9 @@ SEEDS = range(int(os.environ.get("CAPBIT_FAULT_SEEDS", "120")))
 #: Rare turns: two standbys take over at once, a cost changes during a tiny step of the price,
 #: a beaten unit goes on raising, moving grants hide a part of a step, a twin is refused late,
 #: a starting device masks a step, an overload passes between two readings, a `min` comes between a
-#: report and a part of a raise, and a successor is cut off while the old unit renews leases.
-SEEDS = sorted({*SEEDS, 239, 498, 742, 945, 1148, 1984, 6506, 7070, 9597, 17044})
+#: report and a part of a raise, a successor is cut off while the old unit renews leases, and the
+#: offer of a `min` is lost behind a meter.
+SEEDS = sorted({*SEEDS, 239, 498, 742, 945, 1148, 1984, 6506, 7070, 7784, 9597, 17044})
 if "CAPBIT_FAULT_SEED" in os.environ:
     SEEDS = [int(os.environ["CAPBIT_FAULT_SEED"])]
 

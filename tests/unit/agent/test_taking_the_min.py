@@ -1,4 +1,4 @@
-"""A part of a raise counts from the grant that the control unit has on its books."""
+"""The control unit's books stay right whenever its offer of a `min` comes, or if that is lost."""
 
 from capbit_common.messages import Signal, Welcome
 from capbit_common.price import BOUND
@@ -6,7 +6,7 @@ from tests.support.bench import Bench
 from tests.support.scenarios import weighted
 
 
-def test_it_does_not_come_on_top_of_a_min_that_was_taken_since_the_report():
+def test_a_part_of_a_raise_does_not_come_on_top_of_a_min_that_was_taken_since_the_report():
     table = weighted(1, policy="price")
     table["agents"][0]["min"] = {"link": 10}
     bench = Bench(table)
@@ -19,3 +19,12 @@ def test_it_does_not_come_on_top_of_a_min_that_was_taken_since_the_report():
     signal = Signal(report.epoch, report.round, "1", levels=(BOUND,), part=(0.05,))
     agent.on_signal(signal, bench.now)
     assert agent.grant == (10,)
+
+
+def test_a_grant_below_the_min_is_reported_so_that_a_lost_offer_is_made_again():
+    table = weighted(1, policy="aimd")
+    table["agents"][0]["min"] = {"link": 10}
+    bench = Bench(table)
+    first = bench.reports["a0"]
+    report = bench.agents["a0"].on_signal(Signal(first.epoch, first.round, "1"), bench.now)
+    assert report.grant == (0,)
