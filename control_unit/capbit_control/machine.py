@@ -212,6 +212,7 @@ class ControlMachine:
             if member is not None and member.agent_id == request.agent_id:
                 member.problems = request.problems
         elif isinstance(request, Hello) and request.epoch == self.epoch:
+            self.authority.on_answer(now)
             self.recovery.on_hello(request, now)
             targets = self._targets_for_mins()
             if welcomed := self.admission.on_hello(name, request, targets, self.round, now):
@@ -359,6 +360,8 @@ class ControlMachine:
     def _keep_house(self, now: float) -> None:
         if self.members.expire(now):
             self.pace.wake()
+        if self._reports:
+            self.authority.on_answer(now)
         if self.recovery.under_way:
             self.recovery.update(self._reports, now)
         if now > self._swept_at + self.site.lease_s:

@@ -36,6 +36,7 @@ class Authority:
         #: The ledger's turnover when a standby's pledge last held.
         self._turnover_when_sure = -1
         self._saving_first = False
+        self._in_touch_at = math.inf
         members.unsaved |= bool(peers.names)  # they need a copy of this epoch's roster
 
     @property
@@ -46,15 +47,20 @@ class Authority:
         self._say(self.rivals.ask(now))
         if not self.active:
             self.listening_until = now + min(_LISTEN_S, self.peers.site.patience_s)
-        elif set(self.rivals.succeeded) - {self.peers.own_name, *self.peers.names}:
-            # A unit that it succeeded does not stand by, and may have run the site meanwhile.
-            self._recovery.distrust_roster(now)
+        else:
+            self._on_return(now)
+
+    def on_answer(self, now: float) -> None:
+        """An agent has answered this unit. A link can stall, or a unit pause, and never drop."""
+        if now > self._in_touch_at + self.peers.site.lease_s:
+            self._on_return(now)
+        self._in_touch_at = now
 
     def become_active(self, now: float, *, saving_first: bool) -> None:
         if saving_first:
             self._members.unsaved = self._saving_first = True
         if not self.active:
-            self.rivals.active_since = now
+            self.rivals.active_since = self._in_touch_at = now
 
     def beat(self, now: float) -> None:
         names = self.peers.names
@@ -100,6 +106,11 @@ class Authority:
         return self._saving_first or not (
             all_stayed and ledger.turnover == self._turnover_when_sure
         )
+
+    def _on_return(self, now: float) -> None:
+        if set(self.rivals.succeeded) - {self.peers.own_name, *self.peers.names}:
+            # A unit that it succeeded does not stand by, and may have run the site meanwhile.
+            self._recovery.distrust_roster(now)
 
     def _on_claim(self, claim: Claim, now: float) -> None:
         verdict, answer = self.rivals.on_claim(claim, now, fenced=self.peers.in_doubt(now))

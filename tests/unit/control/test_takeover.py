@@ -51,3 +51,30 @@ def test_a_late_signal_of_the_old_unit_delays_nothing_once_everyone_has_come_ove
     bench.change("a0", weight=3)
     bench.rounds(10)
     assert bench.grants() == pytest.approx([75, 25])
+
+
+@pytest.mark.parametrize("is_paused", [True, False])
+def test_after_a_lease_out_of_touch_it_waits_for_agents_that_it_has_never_heard_of(is_paused):
+    """The old unit may have given up on this one, admitted an agent, and died."""
+    bench = Bench(weighted(1, policy="price", lease=LEASE_S))
+    bench.restart(bench.unit.roster().model_copy(update={"term": 1, "succeeded": ("old",)}))
+    bench.rounds_for(2 * LEASE_S)
+    assert bench.grants() == pytest.approx([100])
+    if is_paused:
+        bench.now += 2 * LEASE_S
+    else:
+        bench.cut_off.add("a0")
+        bench.rounds_for(2 * LEASE_S)
+        bench.cut_off.clear()
+    bench.rounds_for(LEASE_S)
+    assert bench.grants() == [0]
+    bench.rounds_for(LEASE_S)
+    assert bench.grants() == pytest.approx([100])
+
+
+def test_a_unit_that_never_took_over_does_not_wait_after_a_pause():
+    bench = Bench(weighted(1, policy="price", lease=LEASE_S))
+    bench.rounds(20)
+    bench.now += 2 * LEASE_S
+    bench.rounds_for(LEASE_S / 2)
+    assert bench.grants() == pytest.approx([100])
