@@ -198,11 +198,11 @@ class AgentMachine:
                 grant = raised_in_part(grant, reported, signal.part, self.needs)
         fault = self._find_demand(signal, grant, now)
         self._lower(grant, now)
-        if self.refused:
-            self._note_admission()
+        is_below_min = any(map(operator.lt, self.grant, self.needs.low))
+        self.refused &= is_below_min
         # Otherwise the control unit can work the grant out.
         tells_grant = self._owes_grant or not counted or signal.shed is not None
-        tells_grant |= any(map(operator.lt, self.grant, self.needs.low))  # `take_min` may be lost
+        tells_grant |= is_below_min  # `take_min` may be lost
         if self._has_trials:
             tells_grant |= self.grant != self.demand or signal.part is not None
         if self._is_plain and not tells_grant and fault is None and self._device is None:
@@ -327,7 +327,7 @@ class AgentMachine:
         if applied_at is None:
             if welcome.take_min and welcome.epoch == self._epoch:
                 self.grant, self._owes_grant = tuple(map(max, self.grant, self.needs.low)), True
-                self._note_admission()
+                self.refused = False
             return None
         log.info("%s: admitted", self.profile.name)
         self._left_epoch, self._epoch = self._epoch or self._left_epoch, welcome.epoch
@@ -357,9 +357,6 @@ class AgentMachine:
             raise BadMessage("malformed")
         self._demands.share = share
         return None
-
-    def _note_admission(self) -> None:
-        self.refused &= any(x < low for x, low in zip(self.grant, self.needs.low))
 
     def _checked(self, signal: Signal) -> Signal:
         if not fits(signal, len(self.grant)):

@@ -26,8 +26,8 @@ class Wiring:
         #: The site's own. An admission asks several times, and each answer tries every limit.
         self.factors_of = lru_cache(maxsize=1)(site.factors_of)
         self._classes = {on_no_limit: 0}
-        #: By class and then by resource, as `columns_of` gives them.
-        self._columns = [self._columns_with(on_no_limit)]
+        #: By class.
+        self._columns = [self.columns_with(on_no_limit)]
 
     def make_room(self, seats: int) -> None:
         self.class_of = np.pad(self.class_of, (0, seats - len(self.class_of)))
@@ -37,7 +37,7 @@ class Wiring:
         if factors not in self._classes:
             self._classes[factors] = len(self._classes)
             self.factors = np.vstack([self.factors, factors])
-            self._columns.append(self._columns_with(factors))
+            self._columns.append(self.columns_with(factors))
         self.class_of[seat] = self._classes[factors]
 
     def by_class(self, amounts: Floats | Flags) -> Floats:
@@ -71,6 +71,7 @@ class Wiring:
         """Each with its factor, and the resource's own first."""
         return self._columns[int(self.class_of[seat])][resource]
 
-    def _columns_with(self, factors: tuple[float, ...]) -> list[list[tuple[int, float]]]:
+    def columns_with(self, factors: tuple[float, ...]) -> list[list[tuple[int, float]]]:
+        """By resource, as `columns_of` gives them."""
         on = [(c, factor) for c, factor in enumerate(factors) if factor]
         return [[(c, f) for c, f in on if self.resource_of[c] == j] for j in range(self.resources)]

@@ -24,9 +24,8 @@ def check_fit(
     targets: Sequence[float],
 ) -> None:
     """Raises Refusal. `reserved` are the `min`s that this name already has on the books."""
-    on = [(c, factor) for c, factor in enumerate(ledger.wiring.factors_of(name)) if factor]
-    for j, resource in enumerate(site.resources):
-        columns = [(c, factor) for c, factor in on if site.columns[c].resource == j]
+    by_resource = ledger.wiring.columns_with(ledger.wiring.factors_of(name))
+    for j, (resource, columns) in enumerate(zip(site.resources, by_resource)):
         if resource.limits_only and resource.name in mins and len(columns) == 1:
             raise Refusal(
                 "no room",

@@ -28,3 +28,14 @@ def test_a_grant_below_the_min_is_reported_so_that_a_lost_offer_is_made_again():
     first = bench.reports["a0"]
     report = bench.agents["a0"].on_signal(Signal(first.epoch, first.round, "1"), bench.now)
     assert report.grant == (0,)
+
+
+def test_an_agent_that_knows_no_optional_part_gets_its_min_by_being_counted():
+    table = weighted(1, policy="aimd")
+    table["agents"][0]["min"] = {"link": 10}
+    bench = Bench(table, absent={"a0"})
+    bench.start("a0", knows=())
+    bench.rounds(5)
+    assert bench.grants()[0] >= 10
+    welcomes = [reply for reply in bench.replies["a0"] if isinstance(reply, Welcome)]
+    assert [welcome.take_min for welcome in welcomes] == [None]
