@@ -38,6 +38,8 @@ class SiteLine(Message):
     units: tuple[_Name, ...]
     #: The unit of each limit, by its full name.
     limits: Annotated[dict[str, _Name], Field(max_length=MAX_LIMITS)] | None = None
+    #: The resources that have no capacity but their limits'.
+    limits_only: Annotated[tuple[_Name, ...], Field(max_length=MAX_RESOURCES)] | None = None
     type: Literal["site"] = "site"
 
 

@@ -174,4 +174,4 @@ def _show(run: "Run", as_json: bool) -> None:
     if as_json:
         print(json.dumps(summarise(run)))
     else:
-        print_result(summarise(run))
+        print_result(summarise(run), [r.name for r in run.status.resources if r.limits_only])

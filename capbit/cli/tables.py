@@ -1,6 +1,6 @@
 """A site's status and a run's result, laid out for a terminal."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 from capbit.trees import as_a_tree
@@ -91,7 +91,7 @@ def _indented(limits: Sequence[ResourceStatus]) -> list[tuple[ResourceStatus, st
     return [(by_name[name], "  " * (depth + 1) + name) for name, depth in as_a_tree(within)]
 
 
-def print_result(result: dict[str, Any]) -> None:
+def print_result(result: dict[str, Any], limits_only: Collection[str]) -> None:
     resources, agents = result["resources"], result["agents"]
     fuses = _fuse_rows(resources)
     span = f", over {format_duration(result['seconds'])}" if fuses else ""
@@ -102,7 +102,8 @@ def print_result(result: dict[str, Any]) -> None:
     rows = [["resource", "capacity", "capacity events", "mean granted", "peak granted"]]
     rows[0] += [f"{kind}s off the optimum"] * compared
     for name, r in resources.items():
-        row = [name, format_amount(r["capacity"], r["unit"]), f"{r['capacity_events']:,}"]
+        capacity = "-" if name in limits_only else format_amount(r["capacity"], r["unit"])
+        row = [name, capacity, f"{r['capacity_events']:,}"]
         row += [format_amount(r[key], r["unit"]) for key in ("mean_granted", "peak_granted")]
         rows.append([*row, f"{r[f'{kind}_error']:.2%}"] if compared else row)
         for limit, at in r.get("limits", {}).items():

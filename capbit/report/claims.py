@@ -106,6 +106,8 @@ class Judge:
         return self._falls(comparison.measures[self._kind].relative_error)
 
     def _slopes(self, comparison: Comparison) -> tuple[str, Verdict]:
+        if self._trace.limits:
+            return "they differ from limit to limit, also at the optimum", "other scenario"
         measures = comparison.measures[self._kind]
         return self._falls(measures.slope_spread / np.abs(measures.slope))
 
@@ -175,16 +177,16 @@ class Judge:
         trace = self._trace
         if trace.meter_only:
             return "a meter-only site has no grants", "other scenario"
-        shedding, others = (
-            trace.rounds_over_after_cut,
-            trace.rounds_over - trace.rounds_over_after_cut,
-        )
-        text = f"over in {others:,} of {trace.rounds:,} rounds"
-        if shedding:
-            text += f", and in {shedding:,} while shedding"
+        judged = [("over", trace)] if set(trace.resources) - trace.limits_only else []
+        judged += [("over a limit", trace.limits)] if trace.limits else []
+        parts = [f"{what} {_rounds_over(each)}" for what, each in judged]
         mean = np.sum([span.total for span in trace.spans], axis=0)
-        text += f"; mean granted: {self._listed(mean[GRANTED] / mean[CAPACITY])}"
-        return text, "missed" if others else "met"
+        has_capacity = [name not in trace.limits_only for name in trace.resources]
+        if any(has_capacity):
+            used = np.where(has_capacity, mean[GRANTED] / mean[CAPACITY], np.nan)
+            parts.append(f"mean granted: {self._listed(used)}")
+        is_missed = any(each.rounds_over > each.rounds_over_after_cut for _, each in judged)
+        return "; ".join(parts), "missed" if is_missed else "met"
 
     def _where_scarce(self, figures: Array) -> Array:
         """The paper says nothing of a resource with room to spare."""
@@ -195,6 +197,12 @@ class Judge:
         if len(known) > _MOST_LISTED:
             return f"{np.nanmin(figures):{form}} to {np.nanmax(figures):{form}}"
         return ", ".join(f"{name} {x:{form}}" for name, x in known) or "nothing to measure"
+
+
+def _rounds_over(trace: Trace) -> str:
+    shedding = trace.rounds_over_after_cut
+    text = f"in {trace.rounds_over - shedding:,} of {trace.rounds:,} rounds"
+    return f"{text}, and in {shedding:,} while shedding" if shedding else text
 
 
 def _verdict(figures: Array, passed: NDArray[np.bool_]) -> Verdict:

@@ -36,7 +36,7 @@ class CostPanels:
         ]
         caption = (
             "The mean slope and one standard deviation each way, among agents whose optimum is "
-            "not at a bound. At the optimum their slopes are equal, so the band closes."
+            "not at a bound. On a site without limits, the band closes at the optimum."
         )
         return Panel("3c-slopes", f"Figure 3(c). Slopes of the agents' {curve}", caption, charts)
 

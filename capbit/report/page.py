@@ -11,6 +11,7 @@ from capbit.report.trace import BIT, CAPACITY, DEMAND, GRANTED, Trace
 from capbit_common.units import format_amount
 
 _MOST_ROWS = 50
+_CLAIM_HEADS = ("figure", "claim, and our test of it", "this run", "")
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #22272e; background: #f6f8fa; margin: 0 }
 main { max-width: 1120px; margin: 0 auto; padding: 28px 16px 48px; overflow-wrap: break-word }
@@ -33,6 +34,20 @@ b { font-size: 13px; padding: 2px 10px; border-radius: 12px; background: #eceff2
 b.met { background: #d8f5df; color: #116329 }
 b.partly-met { background: #fff1c2; color: #7d4e00 }
 b.missed { background: #ffe3e0; color: #a40e26 }
+@media (max-width: 680px) {
+  :is(.amounts, .claims) tr { display: grid; padding: 8px 0 }
+  :is(.amounts, .claims) tr:first-child { display: none }
+  :is(.amounts, .claims) tr + tr + tr { border-top: 1px solid #eceff2 }
+  :is(.amounts, .claims) td { border: 0; padding: 2px 12px }
+  .amounts tr { grid-template-columns: 1fr 1fr }
+  .amounts td:first-child { font-weight: 600; white-space: normal; overflow-wrap: anywhere }
+  .amounts td::before { content: attr(data-of); display: block; font-size: 12px; color: #57606a }
+  .claims tr { grid-template-columns: 1fr auto }
+  .claims td { grid-column: 1 / 3 }
+  .claims td:first-child { grid-area: 1 / 1; color: #57606a }
+  .claims td:last-child { grid-area: 1 / 2 }
+  figcaption::after { content: " Scroll the picture sideways for the rest." }
+}
 @media print { body { background: none } figure { break-inside: avoid } }
 """
 
@@ -59,7 +74,7 @@ def page(
         *_held_back(trace),
         "<h2>The paper's claims against this run</h2>",
         f"<p>{escape(scope)}</p>",
-        _table(("figure", "claim, and our test of it", "this run", ""), map(_claim_row, claims)),
+        _table(_CLAIM_HEADS, map(_claim_row, claims), "sheet claims"),
         "<h2>The paper's figures</h2>",
         *figures[of_the_site:],
     ]
@@ -92,7 +107,9 @@ def _resources(trace: Trace, kind: str = "resource") -> str:
     for j, (name, unit) in enumerate(zip(trace.resources, trace.units)):
         peaks = [max(span.most[row, j] for span in trace.spans) for row in (GRANTED, DEMAND)]
         amounts = (trace.recent[-1][1][CAPACITY, j], totals[GRANTED, j] / trace.rounds, *peaks)
-        cells = (name, *(format_amount(x, unit) for x in amounts), f"{totals[BIT, j]:,.0f}")
+        cells = [name, *(format_amount(x, unit) for x in amounts), f"{totals[BIT, j]:,.0f}"]
+        if name in trace.limits_only:
+            cells[1] = "by its limits"
         rows.append([escape(cell) for cell in cells])
     used = "measured" if trace.meter_only else "granted"
     heads = (
@@ -103,7 +120,7 @@ def _resources(trace: Trace, kind: str = "resource") -> str:
         "peak demand",
         "capacity events",
     )
-    return _table(heads, rows)
+    return _table(heads, rows, "sheet amounts")
 
 
 def _fuses(trace: Trace) -> list[str]:
@@ -119,7 +136,7 @@ def _fuses(trace: Trace) -> list[str]:
         for fuse in trace.fuses
     ]
     heads = ("fuse", "peak load", "times over", "time over", "longest", "free capacity used")
-    return [_table(heads, rows)] if rows else []
+    return [_table(heads, rows, "sheet amounts")] if rows else []
 
 
 def _held_back(trace: Trace) -> list[str]:
@@ -145,11 +162,14 @@ def _claim_row(claim: Claim) -> Sequence[str]:
     )
 
 
-def _table(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def _table(heads: Sequence[str], rows: Iterable[Sequence[str]], classes: str = "sheet") -> str:
     """The cells are HTML already."""
     lines = ["".join(f"<th>{head}</th>" for head in heads)]
-    lines += ["".join(f"<td>{cell}</td>" for cell in row) for row in rows]
-    return f'<div class="sheet"><table><tr>{"</tr><tr>".join(lines)}</tr></table></div>'
+    lines += [
+        "".join(f'<td data-of="{head}">{cell}</td>' for head, cell in zip(heads, row))
+        for row in rows
+    ]
+    return f'<div class="{classes}"><table><tr>{"</tr><tr>".join(lines)}</tr></table></div>'
 
 
 def _figure(panel: Panel, png: bytes) -> str:

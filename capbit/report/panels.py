@@ -63,7 +63,7 @@ class Panels:
         least, most = np.array([(s.least, s.most) for s in self.trace.spans]).swapaxes(0, 1)
 
         def series(j: int) -> Iterable[Series]:
-            for row, label, colour, style in self._lines():
+            for row, label, colour, style in self._lines(j):
                 y, low, high = (t[:, row, j] * self.multiples[j] for t in (means, least, most))
                 yield Series(label, self._ends, y, colour, style, (low, high))
 
@@ -140,8 +140,9 @@ class Panels:
                 yield Series("sum of averages", self.rounds, sums[:, j] * multiple, DEMAND_COLOUR)
             granted = running[:, GRANTED, j] * multiple
             yield Series(f"mean {self._granted} so far", self._ends, granted, GRANT_COLOUR)
-            capacity = self._totals[:, CAPACITY, j] / self._counts * multiple
-            yield Series("capacity", self._ends, capacity, INK, "limit")
+            if trace.resources[j] not in trace.limits_only:
+                capacity = self._totals[:, CAPACITY, j] / self._counts * multiple
+                yield Series("capacity", self._ends, capacity, INK, "limit")
 
         caption = "The room between a line and capacity went unused, on average."
         charts = self.charts(series, "settled")
@@ -153,7 +154,7 @@ class Panels:
 
         def series(j: int) -> Iterable[Series]:
             amounts, is_set = totals[:, :, j] * self.multiples[j], totals[:, BIT, j] > 0
-            for row, label, colour, style in self._lines():
+            for row, label, colour, style in self._lines(j):
                 yield Series(label, rounds, amounts[:, row], colour, style)
             yield Series("bit set", rounds[is_set], amounts[is_set, DEMAND], DEMAND_COLOUR, "dots")
 
@@ -175,10 +176,11 @@ class Panels:
         caption = "The rounds so far whose bit was set, which the paper counts as its traffic."
         return Panel("6c-capacity-events", "Figure 6(c). Capacity events", caption, charts)
 
-    def _lines(self) -> list[tuple[int, str, str, Style]]:
+    def _lines(self, j: int) -> list[tuple[int, str, str, Style]]:
         lines: list[tuple[int, str, str, Style]] = [
             (DEMAND, "demand", DEMAND_COLOUR, "line"),
             (GRANTED, self._granted, GRANT_COLOUR, "line"),
-            (CAPACITY, "capacity", INK, "limit"),
         ]
+        if self.trace.resources[j] not in self.trace.limits_only:
+            lines.append((CAPACITY, "capacity", INK, "limit"))
         return lines[self.trace.meter_only :]

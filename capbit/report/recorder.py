@@ -56,7 +56,9 @@ class Recorder:
             names, units = zip(*((r.name, r.unit) for r in status.resources))
             limits = {limit.name: limit.unit for limit in status.limits} or None
             meter_only = status.phase == "meter only"
-            write(SiteLine(status.epoch, status.policy, meter_only, names, units, limits))
+            line = SiteLine(status.epoch, status.policy, meter_only, names, units, limits)
+            line.limits_only = tuple(r.name for r in status.resources if r.limits_only) or None
+            write(line)
             self._epoch, self._next_happening, self._shares_due_at = status.epoch, 0, -math.inf
         for happening in status.happenings:
             if happening.number >= self._next_happening:

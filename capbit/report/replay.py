@@ -29,7 +29,7 @@ def replay(reader: RecordingReader) -> tuple[Trace, list[str]]:
         elif not _is_sound(line):
             reader.damaged += 1
         elif part is not None and part.goes_on_with(line):
-            part.enter(line.epoch)
+            part.enter(line)
         else:
             part, parts = _Part(reader.site, line), parts + 1
     if part is None or not part.trace.rounds:
@@ -74,6 +74,7 @@ class _Part:
         self.last_shares: Snapshot | None = None
         self._epoch = site.epoch
         self._offset = self._last = 0
+        self.enter(site)
 
     def goes_on_with(self, site: SiteLine) -> bool:
         trace = self.trace
@@ -81,9 +82,10 @@ class _Part:
         now = (site.resources, site.units, site.policy, site.meter_only, list(site.limits or ()))
         return before == now
 
-    def enter(self, epoch: int) -> None:
-        if epoch != self._epoch:
-            self._epoch, self._offset = epoch, self._last
+    def enter(self, site: SiteLine) -> None:
+        self.trace.limits_only = frozenset(site.limits_only or ())
+        if site.epoch != self._epoch:
+            self._epoch, self._offset = site.epoch, self._last
             self.trace.notes.append((self._last, "the control unit restarted"))
 
     def take(self, line: Line) -> bool:

@@ -19,6 +19,7 @@ class Sampler:
         names, units = zip(*((r.name, r.unit) for r in site.resources))
         self.trace = Trace(site.name, site.policy, names, units)
         self.trace.meter_only = site.meter_only
+        self.trace.limits_only = frozenset(r.name for r in site.resources if r.limits_only)
         limits = site.columns[len(names) :]
         self.trace.expect_limits([at.name for at in limits], [at.unit for at in limits])
         self._stage = Stage({profile.name: profile for profile in scenario.starters}, ())

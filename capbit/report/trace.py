@@ -76,6 +76,8 @@ class Trace:
         self.notes: deque[tuple[int, str]] = deque(maxlen=_MOST_NOTES)
         #: The totals of the site's limits, each taken as a resource.
         self.limits: Trace | None = None
+        #: The resources that have no capacity of their own to show.
+        self.limits_only: frozenset[str] = frozenset()
         #: Of a simulated physical site.
         self.fuses: Sequence[Fuse] = ()
         #: Of a run: the site after its last round.

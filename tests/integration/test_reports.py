@@ -90,9 +90,12 @@ def test_a_recording_keeps_the_limits_and_its_report_draws_them(tmp_path, broker
     site, recording = garage(start, broker, tmp_path), tmp_path / "garage.jsonl"
     watch = start("watch", site, "--record", recording)
     eventually(lambda: recording.exists() and recording.read_text().count('"round"}') > 3)
+    watch.wait_for("A within its limits")
     watch.stop()
     assert capbit("report", recording, "--out", tmp_path / "out").returncode == 0
     assert "current.garage,capacity,round,A" in (tmp_path / "out/limits.csv").read_text()
+    assert "current,capacity," not in (tmp_path / "out/overview.csv").read_text()
+    assert ">by its limits<" in (tmp_path / "out/index.html").read_text()
 
 
 def test_an_accented_name_is_printed_where_only_ascii_can_be(tmp_path):

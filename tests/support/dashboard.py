@@ -122,15 +122,15 @@ CHARGER = """
 off_below = {{ current = "6 A" }}
 step = {{ current = "1 A" }}
 """
+CHARGERS = "".join(
+    map(CHARGER.format, ('name = "van"', 'name = "guest"', 'name = "bay"\ncount = 3'))
+)
 
 
 def garage(start, broker, folder):
     """Three phases, three chargers of which two fit, and a standby. Returns the site's file."""
-    cars = ('name = "van"', 'name = "guest"', 'name = "bay"\ncount = 3')
     site = folder / "garage.toml"
-    site.write_text(
-        f'site = "city"\nbroker = "{broker.url}"{GARAGE}' + "".join(map(CHARGER.format, cars))
-    )
+    site.write_text(f'site = "city"\nbroker = "{broker.url}"{GARAGE}{CHARGERS}')
     start("control", site)
     start("fleet", site).wait_for("admitted")
     start("control", site, "--standby")

@@ -6,7 +6,8 @@ from playwright.sync_api import expect, sync_playwright
 
 from capbit.scenario.paper import paper_table
 from capbit_common.operator_messages import Happening
-from tests.support.dashboard import TOKEN, Shop, simulated_site, start_dashboard
+from tests.support.cli import capbit
+from tests.support.dashboard import CHARGERS, GARAGE, TOKEN, Shop, simulated_site, start_dashboard
 from tests.support.waiting import eventually
 
 expect.set_options(timeout=60_000)
@@ -166,3 +167,17 @@ def test_5000_agents_can_be_sorted_and_searched_on_a_page_of_fixed_size(start, b
         assert page.locator("*").count() < 2000
         assert len(eventually(dashboard.grants)) == 5000
         assert len(dashboard.request("/metrics").text.splitlines()) < 100
+
+
+def test_a_report_of_a_site_with_limits_is_right_and_whole_on_a_phone(browser, tmp_path):
+    scenario = tmp_path / "garage.toml"
+    scenario.write_text(GARAGE + CHARGERS)
+    printed = capbit("simulate", scenario, "--report", tmp_path / "out").stdout
+    assert ["current", "-"] in [line.split()[:2] for line in printed.splitlines()]
+    with browser.new_page(viewport={"width": 360, "height": 740}) as page:
+        page.goto((tmp_path / "out/index.html").as_uri())
+        expect(page.locator("b.missed")).to_have_count(0)  # the grants are at the optimum
+        hidden = page.locator(".sheet").evaluate_all(
+            "sheets => sheets.map(sheet => sheet.scrollWidth - sheet.clientWidth)"
+        )
+    assert set(hidden) == {0}

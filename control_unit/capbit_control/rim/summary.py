@@ -20,10 +20,9 @@ def summary_line(status: Status) -> str:
     parts = [f"round {status.rounds}", f"{status.counted} of {status.members} agents counted"]
     if status.phase == "meter only":
         del parts[1]
-    parts += [
-        f"{r.name} {format_amount(r.granted, r.unit)} of {format_amount(r.capacity, r.unit)}"
-        for r in status.resources
-    ]
+    for r in status.resources:
+        room = "within its limits" if r.limits_only else f"of {format_amount(r.capacity, r.unit)}"
+        parts.append(f"{r.name} {format_amount(r.granted, r.unit)} {room}")
     return " | ".join(parts if status.phase == "running" else [*parts, status.phase])
 
 

@@ -106,6 +106,15 @@ def test_grants_over_capacity_are_excused_only_just_after_a_cut(capacities, verd
     assert verdicts(trace, None)["Grants never exceed capacity"] == verdict
 
 
+@pytest.mark.parametrize(("granted", "verdict"), [(5, "met"), (6, "missed")])
+def test_grants_over_a_limit_break_the_promise_too(granted, verdict):
+    trace = Trace("city", "price", ["link"], [""])
+    trace.expect_limits(["link.radio"], [""])
+    trace.add_round(1, "0", [granted], [granted], [10])
+    trace.limits.add_round(1, "0", [granted], [granted], [5])
+    assert verdicts(trace, None)["Grants never exceed capacity"] == verdict
+
+
 def test_only_the_papers_scenario_is_held_to_its_figures():
     assert differences_from_paper(load_scenario(paper_table(), {"seed": 4}), 30_000) == []
     other = load_scenario(
